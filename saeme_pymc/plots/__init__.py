@@ -1,0 +1,1 @@
+"""Pictures of results. Each takes ``ax=None`` and returns the Matplotlib axes."""
