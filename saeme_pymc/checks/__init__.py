@@ -1,0 +1,1 @@
+"""The checks that statistical offices apply before they publish."""

@@ -1,0 +1,164 @@
+"""Several results, and the truth, lined up area by area."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from saeme_pymc.errors import InputError, counted, listing
+from saeme_pymc.inputs.labels import positions
+from saeme_pymc.inputs.table import Table
+from saeme_pymc.results.result import Result, check_result
+
+
+@dataclass(frozen=True)
+class Lineup:
+    """Each method's estimates on one index, which holds the areas of them all."""
+
+    results: dict[str, Result]
+    index: pd.Index
+    frames: dict[str, pd.DataFrame]
+    covers: dict[str, np.ndarray]  # which rows of a frame the result itself has
+    truth: pd.Series | None
+
+    @property
+    def noun(self) -> str:
+        """What a row is."""
+        return noun_of(self.index)
+
+    @property
+    def outcome(self) -> str:
+        """What is estimated, in words."""
+        return listing(dict.fromkeys(result.outcome for result in self.results.values()))
+
+    @property
+    def common(self) -> np.ndarray:
+        """The areas that every method estimates."""
+        return self.column("estimate").notna().all(axis=1).to_numpy()
+
+    @property
+    def direct(self) -> pd.DataFrame | None:
+        """The first method's direct estimates that there are, with their ``se`` and ``cv``."""
+        for frame in self.frames.values():
+            if "direct" in frame and frame["direct"].notna().any():
+                value, se = frame["direct"], frame.get("direct_se", np.nan)
+                cv = se / value.abs().where(value != 0)
+                return pd.DataFrame({"estimate": value, "se": se, "cv": cv})
+        own = [self.frames[name] for name, result in self.results.items() if is_direct(result)]
+        return own[0] if own else None
+
+    @property
+    def has_direct_method(self) -> bool:
+        """Whether the direct estimator is itself one of the methods."""
+        return any(map(is_direct, self.results.values()))
+
+    def column(self, name: str) -> pd.DataFrame:
+        """One column of the estimates, as areas × methods."""
+        values = {method: frame[name].to_numpy(float) for method, frame in self.frames.items()}
+        return pd.DataFrame(values, self.index)
+
+
+def line_up(results: Any, truth: Any = None) -> Lineup:
+    """Line up one result, a list of them, a mapping by name, or a comparison."""
+    if hasattr(results, "_lineup"):
+        results, truth = results.results, results.truth if truth is None else truth
+    named = _named(results)
+    first, index = next((name, result.estimates.index) for name, result in named.items())
+    own = {}
+    for name, result in named.items():
+        own[name] = _same_levels(result.estimates, index, name, first)
+        new = _find(own[name].index, index, name, first) < 0
+        if new.any():
+            index = index.append(own[name].index[new]).set_names(index.names)
+    frames = {name: on_index(frame, index, name) for name, frame in own.items()}
+    covers = {name: _find(index, frame.index, first, name) >= 0 for name, frame in own.items()}
+    known = None if truth is None else numbers_by_area(truth, index, "truth")
+    return Lineup(named, index, frames, covers, known)
+
+
+def is_direct(result: Result) -> bool:
+    """Whether a result is the direct estimator's."""
+    return result.method.casefold().startswith("direct")
+
+
+def noun_of(index: pd.Index) -> str:
+    """``cell`` for a table, else ``area``."""
+    return "cell" if index.nlevels > 1 else "area"
+
+
+def by_area(values: Any, index: pd.Index, name: str) -> pd.Series:
+    """A user's Series or mapping on ``index``, with gaps for the areas that it lacks."""
+    if isinstance(values, pd.DataFrame) and values.shape[1] == index.nlevels + 1:
+        keys = list(index.names)
+        values = values.set_index(keys) if set(keys) <= set(values.columns) else values
+    if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
+        values = values.iloc[:, 0]
+    if isinstance(values, Mapping):
+        values = pd.Series(dict(values))
+    area = index.names[0] if index.nlevels == 1 else list(index.names)
+    remedy = f"Index it by {noun_of(index)}, as in data.set_index({area!r})[column]."
+    if not isinstance(values, pd.Series):
+        raise InputError(f"{name} must be a Series, not {type(values).__name__}. {remedy}")
+    if values.index.has_duplicates:
+        twice = values.index[values.index.duplicated()].unique()
+        raise InputError(f"{name} has several values for {counted(twice, noun_of(index))}.")
+    found = on_index(_same_levels(values, index, name, "the estimates"), index, name)
+    if found.isna().all():
+        raise InputError(
+            f"{name} has no value for any of {listing(index, 3)}; "
+            f"its labels are {listing(values.index, 3)}. {remedy}"
+        )
+    return found
+
+
+def numbers_by_area(values: Any, index: pd.Index, name: str) -> pd.Series:
+    """The same, for values that must be numbers."""
+    table = Table(by_area(values, index, name).to_frame(name), "the estimates")
+    return pd.Series(table.numbers(name, needed=False), index, name=name)
+
+
+def on_index(table: Any, index: pd.Index, name: str) -> Any:
+    """A Series or DataFrame reindexed, refusing labels that differ only in spelling."""
+    rows = _find(index, table.index, "the estimates", name)
+    return table.reset_index(drop=True).reindex(rows).set_axis(index)
+
+
+def _find(labels: pd.Index, known: pd.Index, here: str, there: str) -> np.ndarray:
+    if labels.equals(known):
+        return np.arange(len(known))
+    if labels.nlevels > 1:
+        for level in range(labels.nlevels):
+            positions(labels.unique(level), known.unique(level), here, there)
+    return positions(labels.to_flat_index(), known.to_flat_index(), here, there)
+
+
+def _same_levels(table: Any, index: pd.Index, here: str, there: str) -> Any:
+    names = list(table.index.names)
+    if len(names) != index.nlevels:
+        raise InputError(
+            f"{here} is indexed by {listing(names)}, and {there} by {listing(index.names)}. "
+            "Only figures for the same kind of area or cell can be compared."
+        )
+    shuffled = names != list(index.names) and set(names) == set(index.names)
+    return table.reorder_levels(index.names) if shuffled else table
+
+
+def _named(results: Any) -> dict[str, Result]:
+    if isinstance(results, Mapping):
+        pairs = [(str(name), result) for name, result in results.items()]
+    else:
+        several = results if isinstance(results, list | tuple) else [results]
+        pairs = [(getattr(result, "method", "Each method"), result) for result in several]
+    if not pairs:
+        raise InputError("There are no results. Pass them by name, as in {'model': fit}.")
+    for name, result in pairs:
+        check_result(result, name)
+    names = pd.Index([name for name, _ in pairs])
+    if names.has_duplicates:
+        raise InputError(
+            f"Several results are called {listing(names[names.duplicated()].unique())}. "
+            "Give each its own name, as in {'first': fit, 'second': other}."
+        )
+    return dict(pairs)

@@ -1,0 +1,109 @@
+"""Leave-one-out cross-validation, compared only between fits of the same observations."""
+
+import warnings
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+
+from saeme_pymc.checks.check import Inapplicable
+from saeme_pymc.numerics.blocks import blocks
+from saeme_pymc.results.result import Result, check_result
+
+_COLUMNS = ["data", "elpd", "se", "p_loo", "difference", "difference_se", "max_k", "high_k"]
+
+
+def has_likelihood(result: Result) -> bool:
+    """Baselines have none, and nor have predicted, raked or benchmarked results."""
+    return result._tree is not None and "log_likelihood" in result._tree.children
+
+
+def k_limit(result: Result) -> float:
+    """The Pareto k above which this many draws are too few (Vehtari and others 2024)."""
+    assert result._tree is not None
+    sizes = result._tree["posterior"].sizes
+    return float(min(1 - 1 / np.log10(sizes["chain"] * sizes["draw"]), 0.7))
+
+
+def pointwise_loo(result: Result) -> pd.DataFrame:
+    """``elpd``, ``p_loo`` and ``pareto_k`` for each observation."""
+    check_result(result, "result")
+    if not has_likelihood(result):
+        raise Inapplicable(
+            f"{result.method} has no log-likelihood. Use a Bayesian fit, as it was before any "
+            "prediction, raking or benchmarking."
+        )
+    assert result._tree is not None
+    (variable,) = result._tree["log_likelihood"].data_vars.values()
+    values = variable.to_numpy()
+    count = values.shape[0] * values.shape[1]
+    efficiency = 1.0
+    if "convergence" in result.tables:
+        efficiency = float(np.clip(result.tables["convergence"]["ess_bulk"].median() / count, 0, 1))
+    table = np.zeros((values.shape[2], 3))
+    for block in blocks(len(table), count, cells=4_000_000):
+        some = values[:, :, block]
+        finite = np.isfinite(some).all(axis=(0, 1))
+        varies = finite & (some.max(axis=(0, 1)) > some.min(axis=(0, 1)))
+        table[block, 0] = some[0, 0]  # as for a group with no sample, which no draw can move
+        table[block][~finite] = np.nan, np.nan, np.inf
+        if varies.any():
+            table[block][varies] = _smoothed(some[:, :, varies], efficiency)
+    labels = pd.Index(variable[variable.dims[2]].to_numpy(), name=variable.dims[2])
+    return pd.DataFrame(table, labels, ["elpd", "p_loo", "pareto_k"])
+
+
+def loo_table(results: Mapping[str, Result], pointwise: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
+    """A row for each fit. Fits share a number in ``data`` if they saw the same observations."""
+    groups: list[list[str]] = []
+    for name in pointwise:
+        alike = [group for group in groups if _same_data(results[group[0]], results[name])]
+        if alike:
+            alike[0].append(name)
+        else:
+            groups.append([name])
+    rows = {}
+    for number, group in enumerate(groups, 1):
+        ranked = sorted(group, key=lambda name: -pointwise[name]["elpd"].sum())
+        for name in ranked:
+            elpd, k = pointwise[name]["elpd"], pointwise[name]["pareto_k"]
+            gap = _total(elpd - pointwise[ranked[0]]["elpd"]) if len(group) > 1 else [np.nan] * 2
+            high = int((k > k_limit(results[name])).sum())
+            rows[name] = [
+                number,
+                *_total(elpd),
+                pointwise[name]["p_loo"].sum(),
+                *gap,
+                k.max(),
+                high,
+            ]
+    return pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="method"), _COLUMNS)
+
+
+def _smoothed(values: np.ndarray, efficiency: float) -> np.ndarray:
+    import xarray as xr
+    from arviz_stats import loo
+    from scipy.special import logsumexp
+
+    data = xr.Dataset({"y": (("chain", "draw", "observation"), values)})
+    data = data.assign_coords({dim: np.arange(size) for dim, size in data.sizes.items()})
+    tree = xr.DataTree.from_dict({"posterior": data, "log_likelihood": data})
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # high values of k are counted and reported instead
+        found = loo(tree, pointwise=True, reff=efficiency)
+    elpd = found.elpd_i.to_numpy()
+    within = logsumexp(values, axis=(0, 1)) - np.log(values.shape[0] * values.shape[1])
+    return np.column_stack([elpd, within - elpd, found.pareto_k.to_numpy()])
+
+
+def _total(terms: pd.Series) -> list[float]:
+    return [terms.sum(skipna=False), np.sqrt(len(terms) * terms.var(ddof=0))]
+
+
+def _same_data(one: Result, other: Result) -> bool:
+    assert one._tree is not None and other._tree is not None
+    (first,), (second,) = (fit._tree["observed_data"].data_vars.values() for fit in (one, other))
+    if first.dims != second.dims or first.shape != second.shape:
+        return False
+    second = second.reindex_like(first)  # the order of the rows does not matter
+    return bool(np.allclose(first, second, rtol=1e-9, atol=0, equal_nan=True))

@@ -1,0 +1,230 @@
+"""Methods side by side."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from html import escape
+from os import PathLike
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from saeme_pymc.checks.lineup import Lineup, line_up
+from saeme_pymc.checks.loo import has_likelihood, loo_table, pointwise_loo
+from saeme_pymc.errors import InputError, announce, counted, listing, plural
+from saeme_pymc.inputs.atomic import replacing
+from saeme_pymc.results.result import Result
+
+_SCALE_GAP = 3  # between typical estimates, beyond which two methods estimate different things
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Comparison:
+    """What ``compare`` returns.
+
+    Attributes
+    ----------
+    table
+        A row for each method: the number of ``areas`` that it estimates; then, over the areas
+        that all methods share, ``median_cv`` and the intervals' ``mean_width``; with a truth,
+        ``bias``, ``mae``, ``mse``, ``mse_over_direct`` and ``coverage``; and last ``converged``
+        and the number of ``warnings``.
+    warnings
+        What makes the comparison itself uneven. Each result keeps its own warnings.
+    """
+
+    table: pd.DataFrame
+    warnings: list[str]
+    _lineup: Lineup
+
+    @property
+    def results(self) -> dict[str, Result]:
+        """The results, by name."""
+        return dict(self._lineup.results)
+
+    @property
+    def truth(self) -> pd.Series | None:
+        """The true values by area, if they were given."""
+        return self._lineup.truth
+
+    @cached_property
+    def estimates(self) -> pd.DataFrame:
+        """Every method's estimates, indexed by method and area, with ``truth`` if it is known."""
+        lineup = self._lineup
+        frames = {
+            name: frame if self.truth is None else frame.assign(truth=self.truth.to_numpy())
+            for name, frame in lineup.frames.items()
+        }
+        level = "method" + "_" * ("method" in lineup.index.names)
+        long = pd.concat(frames, names=[level, *lineup.index.names])
+        return long[np.concatenate([lineup.covers[name] for name in frames])]
+
+    @cached_property
+    def loo(self) -> pd.DataFrame:
+        """Leave-one-out cross-validation of the fits that have a log-likelihood.
+
+        Fits share a number in ``data`` when they saw the same observations, and only then is
+        ``difference``, the ``elpd`` less the best one's, given. ``high_k`` counts the
+        observations whose Pareto k is too high for the approximation.
+        """
+        return loo_table(self.results, self._pointwise)
+
+    @cached_property
+    def _pointwise(self) -> dict[str, pd.DataFrame]:
+        return {
+            name: pointwise_loo(result)
+            for name, result in self.results.items()
+            if has_likelihood(result)
+        }
+
+    def to_html(
+        self,
+        path: str | PathLike[str],
+        *,
+        title: str | None = None,
+        boundaries: Any = None,
+        regions: Any = None,
+        sizes: Any = None,
+        cv_bands: Sequence[float] = (0.165, 0.333),
+    ) -> None:
+        """Write the report: one file, with no scripts and nothing to fetch.
+
+        Parameters
+        ----------
+        title
+            The heading. By default it names the outcome.
+        boundaries
+            A GeoDataFrame or a boundary file with the estimates' area column. It adds maps,
+            and Moran's I for fits that had no neighbours.
+        regions, sizes
+            Series by area: the larger region that each lies in, and its population, for the
+            check of calibration. By default all areas form one region and count equally.
+        cv_bands
+            The CVs above which an estimate needs caution, and is unreliable.
+        """
+        page = self.table.to_html()
+        with replacing(path) as draft:
+            draft.write_text(page, encoding="utf-8")
+
+    def __repr__(self) -> str:
+        table = self.table.to_string(float_format="{:.4g}".format)
+        return "\n\n".join([table, *(f"Warning: {note}" for note in self.warnings)])
+
+    def _repr_html_(self) -> str:
+        notes = "".join(f"<p><b>Warning.</b> {escape(note)}</p>" for note in self.warnings)
+        table = self.table.to_html(float_format="{:.4g}".format)
+        return f'<div class="tex2jax_ignore mathjax_ignore">{notes}{table}</div>'
+
+
+def compare(results: Mapping[str, Result] | Sequence[Result], truth: Any = None) -> Comparison:
+    """Put any results side by side.
+
+    Parameters
+    ----------
+    results
+        The results by name. In a list, each is named after its method.
+    truth
+        The true values, as a Series indexed like the estimates.
+    """
+    lineup = line_up(results, truth)
+    if not lineup.common.any():
+        labels = [f"{n} has {listing(r.estimates.index, 3)}" for n, r in lineup.results.items()]
+        raise InputError(f"No {lineup.noun} is estimated by every method: {'; '.join(labels)}.")
+    if lineup.truth is not None and lineup.truth[lineup.common].isna().all():
+        raise InputError(f"truth has none of the {lineup.noun}s that every method estimates.")
+    notes = [*_coverage_notes(lineup), *_likeness_notes(lineup)]
+    announce(notes)
+    return Comparison(_table(lineup), notes, lineup)
+
+
+def _table(lineup: Lineup) -> pd.DataFrame:
+    common, results = lineup.common, lineup.results.values()
+    table = {
+        "areas": lineup.column("estimate").count(),
+        "median_cv": lineup.column("cv")[common].apply(lambda cv: cv.dropna().median()),
+        "mean_width": (lineup.column("upper") - lineup.column("lower"))[common].mean(),
+    }
+    if lineup.truth is not None:
+        table |= accuracy(lineup, common)
+    return (
+        pd.DataFrame(table)
+        .assign(
+            converged=[r.converged for r in results], warnings=[len(r.warnings) for r in results]
+        )
+        .rename_axis("method")
+    )
+
+
+def accuracy(lineup: Lineup, rows: np.ndarray) -> dict[str, pd.Series]:
+    """Each method's error and coverage over those of ``rows`` whose truth is known."""
+    assert lineup.truth is not None
+    rows = rows & lineup.truth.notna().to_numpy()
+    truth = lineup.truth.to_numpy()[rows, None]
+    estimate, lower, upper = (lineup.column(name)[rows] for name in ("estimate", "lower", "upper"))
+    error = estimate - truth
+    found = {"bias": error.mean(), "mae": error.abs().mean(), "mse": (error**2).mean()}
+    if lineup.direct is not None:
+        reference = (lineup.direct["estimate"].to_numpy()[rows] - truth[:, 0]) ** 2
+        if np.nansum(reference) > 0:
+            both = ~np.isnan(reference)
+            found["mse_over_direct"] = (error[both] ** 2).mean() / reference[both].mean()
+    slack = 1e-9 * np.abs(truth)  # a fully counted area has an interval of no width
+    covered = (lower <= truth + slack) & (truth - slack <= upper)
+    return found | {"coverage": covered.astype(float).where(lower.notna() & upper.notna()).mean()}
+
+
+def _coverage_notes(lineup: Lineup) -> list[str]:
+    """Where methods, intervals or the truth leave areas out."""
+    index, common, noun = lineup.index, lineup.common, lineup.noun
+    notes = []
+    if not common.all():
+        gaps = [
+            f"{name} lacks {counted(index[absent], noun)}"
+            for name, absent in lineup.column("estimate").isna().items()
+            if absent.any()
+        ]
+        notes.append(
+            f"The methods cover different {noun}s, so they are compared on the "
+            f"{plural(int(common.sum()), noun)} that they share. {'; '.join(gaps)}."
+        )
+    for name, absent in lineup.column("se")[common].isna().items():
+        if absent.any():
+            notes.append(
+                f"Standard errors are missing from {name} for {counted(absent.index[absent], noun)}. "
+                "Its CV, interval width and coverage leave those out."
+            )
+    if lineup.truth is not None and (unknown := common & lineup.truth.isna().to_numpy()).any():
+        zeros = " If they are empty cells, give them a truth of 0." if noun == "cell" else ""
+        notes.append(
+            f"The truth is missing for {counted(index[unknown], noun)}. "
+            f"Errors and coverage leave those out.{zeros}"
+        )
+    return notes
+
+
+def _likeness_notes(lineup: Lineup) -> list[str]:
+    """Signs that the methods do not answer the same question."""
+    notes = []
+    levels = {name: result.level for name, result in lineup.results.items()}
+    if len(set(levels.values())) > 1:
+        each = listing([f"{name} {100 * level:g}%" for name, level in levels.items()])
+        notes.append(
+            f"The intervals have different levels ({each}), so their widths and coverage "
+            "cannot be compared. Estimate again with one level."
+        )
+    typical = lineup.column("estimate")[lineup.common].abs().mean()
+    if lineup.truth is not None:
+        typical["the truth"] = lineup.truth[lineup.common].abs().mean()
+    if typical.max() > _SCALE_GAP * typical.min():
+        notes.append(
+            f"The figures differ in scale: about {typical.max():.3g} for {typical.idxmax()} and "
+            f"{typical.min():.3g} for {typical.idxmin()}. Check that totals are not being "
+            "compared with means, or percentages with proportions."
+        )
+    elif len({result.outcome for result in lineup.results.values()}) > 1:
+        notes.append(
+            f"The outcomes have different names: {lineup.outcome}. "
+            "Check that the methods estimate the same thing."
+        )
+    return notes
