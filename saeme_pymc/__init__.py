@@ -1,0 +1,66 @@
+"""Small-area estimation when covariates are noisy, misclassified, masked or unrepresentative."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from saeme_pymc.errors import InputError, SaemeWarning
+
+if TYPE_CHECKING:
+    from saeme_pymc import baselines, checks, datasets, masking, plots, studies
+    from saeme_pymc.baselines.smoothing import smooth_variances
+    from saeme_pymc.factories.area_level import area_level
+    from saeme_pymc.factories.masked_area_level import masked_area_level
+    from saeme_pymc.factories.model import Model
+    from saeme_pymc.factories.table import table
+    from saeme_pymc.factories.unit_level import unit_level
+    from saeme_pymc.hooks.benchmarking import benchmark
+    from saeme_pymc.hooks.raking import rake
+    from saeme_pymc.hooks.rounding import whole_numbers
+    from saeme_pymc.hooks.summaries import aggregate, exceedance, ranks
+    from saeme_pymc.inputs.files import read_table
+    from saeme_pymc.reports.comparison import Comparison, compare
+    from saeme_pymc.results.result import Result
+    from saeme_pymc.results.storage import load
+
+__version__ = "0.1.0"
+
+# Each name is imported on first use, so that importing the package loads no PyMC or Matplotlib.
+_MODULES = ("baselines", "checks", "datasets", "masking", "plots", "studies")
+_HOMES = {
+    "Comparison": "reports.comparison",
+    "Model": "factories.model",
+    "Result": "results.result",
+    "aggregate": "hooks.summaries",
+    "area_level": "factories.area_level",
+    "benchmark": "hooks.benchmarking",
+    "compare": "reports.comparison",
+    "exceedance": "hooks.summaries",
+    "load": "results.storage",
+    "masked_area_level": "factories.masked_area_level",
+    "rake": "hooks.raking",
+    "ranks": "hooks.summaries",
+    "read_table": "inputs.files",
+    "smooth_variances": "baselines.smoothing",
+    "table": "factories.table",
+    "unit_level": "factories.unit_level",
+    "whole_numbers": "hooks.rounding",
+}
+
+__all__ = [
+    "Comparison", "InputError", "Model", "Result", "SaemeWarning", "aggregate", "area_level",
+    "baselines", "benchmark", "checks", "compare", "datasets", "exceedance", "load",
+    "masked_area_level", "masking", "plots", "rake", "ranks", "read_table", "smooth_variances",
+    "studies", "table", "unit_level", "whole_numbers",
+]  # fmt: skip
+
+
+def __getattr__(name: str) -> Any:
+    if name in _MODULES:
+        return import_module(f"{__name__}.{name}")
+    if name in _HOMES:
+        return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,1 @@
+"""Files, tables and formulas in; checked arrays out."""

@@ -1,0 +1,170 @@
+"""The matrix of covariates, built the same way for the fitted rows and for new ones."""
+
+import copy
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from formulaic import ModelSpec, SimpleFormula
+
+from saeme_pymc.errors import InputError, listing
+from saeme_pymc.inputs.formula import Formula, parse
+from saeme_pymc.inputs.labels import levels_of, positions
+from saeme_pymc.inputs.table import Table
+from saeme_pymc.records import record
+
+_FUNCTIONS = {name: getattr(np, name) for name in ("sqrt", "abs", "log1p", "minimum", "maximum")}
+
+
+@record
+class Design:
+    """All that is needed to turn a table into the same columns again."""
+
+    text: str
+    names: tuple[str, ...]
+    levels: dict[str, pd.Index]
+    state: dict[str, Any]  # what functions such as scale and bs learnt from the fitted rows
+    without: tuple[str, ...]  # mc terms whose columns come from elsewhere
+
+    @property
+    def formula(self) -> Formula:
+        """The parsed formula."""
+        return parse(self.text)
+
+    @property
+    def noisy(self) -> tuple[int, ...]:
+        """The columns of the ``me`` terms."""
+        return tuple(self.names.index(term.column) for term in self.formula.noisy)
+
+    def coding(self, column: str) -> np.ndarray:
+        """For each level of a categorical term, its row of the matrix."""
+        labels = np.array([f"{column}[{level}]" for level in self.levels[column]])
+        return (labels[:, None] == np.array(self.names)).astype(float)
+
+    def matrix(self, table: Table) -> np.ndarray:
+        """The covariates of new rows."""
+        state = copy.deepcopy(self.state)
+        names, matrix, _ = _evaluate(self.formula, table, self.levels, state, self.without)
+        if names != self.names:
+            raise InputError(
+                f"{table.name} gives the columns {listing(names)}, but the fit had "
+                f"{listing(self.names)}. Store each category in a column of its own."
+            )
+        return matrix
+
+
+def read_design(
+    text: str,
+    table: Table,
+    *,
+    without: tuple[str, ...] = (),
+    levels: Mapping[str, pd.Index] | None = None,
+) -> tuple[Design, np.ndarray]:
+    """The design of a formula on a table, and its matrix."""
+    formula, found = parse(text), {}
+    coded = {*formula.categorical.values(), *formula.misclassified}
+    for column in formula.columns:
+        if column not in without and (column in coded or _holds_categories(table, column, formula)):
+            found[column] = levels_of(table.labels(column))
+    found.update(levels or {})
+    for column, labels in found.items():
+        if len(labels) < 2:
+            raise InputError(
+                f"{column} has the one category {labels[0]}. Remove it from the formula."
+            )
+    names, matrix, state = _evaluate(formula, table, found, {}, without)
+    if not names and not without:
+        raise InputError(f"The formula {text!r} has no terms. For a plain mean, write 'y ~ 1'.")
+    if len(set(names)) < len(names) or {"sigma_area", "sigma_unit"} & set(names):
+        raise InputError(f"Two parameters would share a name among {listing(names)}. Rename one.")
+    return Design(text, names, found, state, without), matrix
+
+
+def check_rank(matrix: np.ndarray, names: tuple[str, ...], rows: str) -> None:
+    """Refuse covariates whose coefficients the ``rows`` cannot tell apart."""
+    lengths = np.linalg.norm(matrix, axis=0)
+    _, sizes, directions = np.linalg.svd(
+        matrix / np.where(lengths, lengths, 1), full_matrices=False
+    )
+    involved = np.abs(directions[sizes < 1e-9]).max(axis=0, initial=0) > 1e-6
+    if involved.any():
+        raise InputError(
+            f"The covariates are collinear among {rows}: {listing(np.array(names)[involved])}. "
+            "One is constant there, or a combination of the others. Remove it, or merge categories."
+        )
+
+
+def _holds_categories(table: Table, column: str, formula: Formula) -> bool:
+    """Numbers with a stray word among them are a mistake, not a set of categories."""
+    values = table.column(column)
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        return column in formula.bare
+    if values.dtype.kind in "biuf" or any(term.column == column for term in formula.noisy):
+        return False
+    distinct = pd.Series(values.dropna().unique(), dtype=object)
+    numeric = pd.to_numeric(distinct.astype(str).str.replace(",", "."), errors="coerce").notna()
+    if distinct.map(lambda value: isinstance(value, str)).any() and numeric.mean() > 0.5:
+        try:
+            table.numbers(column)
+        except InputError as error:
+            raise InputError(f"{error} If it holds categories, write C({column}).") from None
+    return numeric.mean() <= 0.5 and not distinct.isin([True, False]).all()
+
+
+def _checked_column(table: Table, column: str, levels: pd.Index | None) -> Any:
+    if levels is None:
+        return table.numbers(column)
+    values = table.labels(column)
+    codes = positions(values, levels, f"{column} in {table.name}", "the fitted data")
+    table.refuse(
+        codes < 0,
+        f"{column} has the unseen level {listing(values[codes < 0].unique())}",
+        f"The fit knows {listing(levels)}. Recode it, or fit again with it in the data.",
+    )
+    return pd.Categorical.from_codes(codes, pd.Index(levels.tolist(), dtype=object))
+
+
+def _evaluate(
+    formula: Formula,
+    table: Table,
+    levels: Mapping[str, pd.Index],
+    state: dict[str, Any],
+    without: tuple[str, ...],
+) -> tuple[tuple[str, ...], np.ndarray, dict[str, Any]]:
+    columns = [column for column in formula.columns if column not in without]
+    frame = pd.DataFrame(
+        {column: _checked_column(table, column, levels.get(column)) for column in columns},
+        index=range(len(table.frame)),
+    )
+    terms = [term for term in formula.terms if term.factors[0].expr not in without]
+    spec = ModelSpec(
+        formula=SimpleFormula(terms, _ordering="none"),
+        transform_state=state,
+        na_action="ignore",
+        output="numpy",
+    )
+    try:
+        with (
+            np.errstate(all="ignore"),
+            warnings.catch_warnings(action="error", category=UserWarning),
+        ):
+            built = spec.get_model_matrix(frame, context=_FUNCTIONS)
+    except Exception as error:  # the terms are the user's, so any failure is one of input
+        raise InputError(f"The formula cannot be evaluated on {table.name}: {error}") from None
+    names = tuple(_short_name(name, formula, levels) for name in built.model_spec.column_names)
+    matrix = np.array(built, dtype=float).reshape(len(frame), len(names))
+    for name, values in zip(names, matrix.T, strict=True):
+        table.refuse(~np.isfinite(values), f"{name} is not finite", "Check its function's range.")
+    return names, matrix, built.model_spec.transform_state
+
+
+def _short_name(name: str, formula: Formula, levels: Mapping[str, pd.Index]) -> str:
+    """``z[b]`` for Formulaic's ``C(z)[T.b]`` and ``z[T.b]``."""
+    for expression, column in formula.categorical.items():
+        name = name.replace(f"{expression}[", f"{column}[")
+    for column, labels in levels.items():
+        for label in labels:
+            name = name.replace(f"{column}[T.{label}]", f"{column}[{label}]")
+    return name

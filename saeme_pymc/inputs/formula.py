@@ -1,0 +1,259 @@
+"""Formulaic's language with ``me`` and ``mc``, restricted to functions that are known.
+
+Formulaic evaluates Python, and formulas also come from specs and saved files, so every
+expression is inspected before anything is evaluated.
+"""
+
+import ast
+import re
+from dataclasses import dataclass, field, fields
+from functools import lru_cache
+from typing import Any
+
+import formulaic
+from formulaic.errors import FormulaicError
+from formulaic.parser.types import Factor, Term
+
+from saeme_pymc.errors import InputError, listing, suggestion
+
+_ARITHMETIC = ("log", "log2", "log10", "log1p", "exp", "sqrt", "abs", "minimum", "maximum")
+_CONTRASTS = ("contr.treatment", "contr.sum", "contr.helmert", "contr.poly", "Treatment", "Sum")
+_FUNCTIONS = (
+    *("C", "I", "center", "scale", "standardize", "poly", "bs", "cr", "cc"),
+    *_ARITHMETIC,
+    *_CONTRASTS,
+    *(f"np.{name}" for name in _ARITHMETIC),
+)
+_SYNTAX = (ast.BinOp, ast.UnaryOp, ast.Compare, ast.List, ast.Tuple, ast.keyword)
+_OPERATORS = (ast.operator, ast.unaryop, ast.cmpop, ast.Load)
+
+
+@dataclass(frozen=True)
+class Noisy:
+    """An ``me`` term. Each keyword holds a column's name or a number."""
+
+    column: str
+    var: Any = None
+    se: Any = None
+    cov: dict[str, Any] = field(default_factory=dict)
+    true_var: Any = None
+    alpha: Any = None
+    per: Any = None
+
+    def allow_only(self, keywords: tuple[str, ...], estimator: str) -> None:
+        """Refuse an error model that belongs to another estimator."""
+        for keyword in _KEYWORDS:
+            if getattr(self, keyword) not in (None, {}) and keyword not in keywords:
+                raise InputError(
+                    f"me({self.column}, {keyword}=...) is not available in {estimator}, "
+                    f"which takes {listing([f'{name}=' for name in keywords])}."
+                )
+
+
+_KEYWORDS = tuple(f.name for f in fields(Noisy))[1:]
+
+
+@dataclass(frozen=True)
+class Formula:
+    """A parsed formula. In ``terms``, ``me(x, ...)`` and ``mc(z)`` stand as plain columns."""
+
+    outcome: str
+    terms: tuple[Term, ...]
+    noisy: tuple[Noisy, ...]
+    misclassified: tuple[str, ...]
+    columns: tuple[str, ...]  # all that the terms read
+    bare: frozenset[str]  # columns that are a factor on their own
+    categorical: dict[str, str]  # the column of each C(column, ...), by its expression
+
+
+@lru_cache(maxsize=64)
+def _parse(text: str) -> Formula:
+    left, right = _sides(text)
+    outcome = [factor for term in left for factor in term.factors]
+    if len(outcome) != 1 or outcome[0].eval_method != Factor.EvalMethod.LOOKUP:
+        raise InputError(
+            f"The left of the formula must be one column, not {left}. Compute the outcome in "
+            "your table first; for the logarithm of a direct estimate, pass transform='log'."
+        )
+    terms, noisy, misclassified, plain, bare, categorical = [], [], [], [], set(), {}
+    for term in right:
+        for factor in term.factors:
+            if factor.eval_method == Factor.EvalMethod.LOOKUP:
+                plain.append(factor.expr)
+                bare.add(factor.expr)
+            elif factor.eval_method == Factor.EvalMethod.PYTHON:
+                tree = _syntax_tree(factor.expr)
+                function = ast.unparse(tree.func) if isinstance(tree, ast.Call) else None
+                if isinstance(tree, ast.Call) and function in ("me", "mc"):
+                    column = _special_column(tree, term)
+                    term = Term([Factor(column, eval_method="lookup")])
+                    if function == "me":
+                        noisy.append(_noisy(column, tree))
+                    else:
+                        misclassified.append(column)
+                    continue
+                plain += _columns_in(tree, factor.expr)
+                match tree:
+                    case ast.Call(func=ast.Name(id="C"), args=[ast.Name(id=column), *_]):
+                        categorical[factor.expr] = column
+        terms.append(term)
+    special = [*(term.column for term in noisy), *misclassified]
+    _check_used_once(outcome[0].expr, special, plain)
+    columns = tuple(dict.fromkeys([*plain, *special]))
+    return Formula(
+        outcome[0].expr,
+        tuple(terms),
+        tuple(noisy),
+        tuple(misclassified),
+        columns,
+        frozenset(bare),
+        categorical,
+    )
+
+
+def parse(text: Any) -> Formula:
+    """Parse ``outcome ~ terms``, or say what is wrong with it."""
+    if not isinstance(text, str) or "~" not in text:
+        raise InputError(f"formula must be text such as 'y ~ x + me(w, var=w_var)', not {text!r}.")
+    return _parse(text)
+
+
+def _sides(text: str) -> tuple[Any, Any]:
+    try:
+        parsed: Any = formulaic.Formula(text, _ordering="none")
+        sides = parsed.lhs, parsed.rhs
+    except (FormulaicError, SyntaxError, AttributeError, ValueError) as error:
+        reason = re.sub(r"\x1b\[[\d;]*m", "", str(error)).splitlines()[0]
+        raise InputError(
+            f"The formula {text!r} cannot be read: {reason} It needs the form 'y ~ terms', "
+            "with backticks around any name that has spaces."
+        ) from None
+    if not all(isinstance(side, formulaic.SimpleFormula) for side in sides):
+        raise InputError(f"The formula {text!r} has a '|'. The area effect comes from area=.")
+    return sides
+
+
+def _syntax_tree(expression: str) -> ast.expr:
+    """Python's reading of a factor, with names in backticks as ordinary names."""
+    quoted: dict[str, str] = {}
+
+    def hide(match: re.Match[str]) -> str:
+        quoted[alias := f"_quoted_{len(quoted)}"] = match[1]
+        return alias
+
+    # With these, Formulaic and this check could disagree on where a quoted name ends.
+    if "\\" in expression or re.search("['\"#]", "".join(expression.split("`")[1::2])):
+        raise InputError(f"{expression} has a backslash, or a quote or # in a name. Rename it.")
+    if any("`" in text for _, text in re.findall(r"""(['"])(.*?)\1""", expression, re.DOTALL)):
+        raise InputError(f"{expression} has a backtick inside quotes. Remove it.")
+    try:
+        tree = ast.parse(re.sub(r"`([^`]*)`", hide, expression).strip(), mode="eval").body
+    except SyntaxError:
+        raise InputError(f"The term {expression} cannot be read.") from None
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Name):
+            node.id = quoted.get(node.id, node.id)
+    return tree
+
+
+def _columns_in(node: ast.AST, expression: str) -> list[str]:
+    """The columns that an expression reads. Anything but arithmetic on them is refused."""
+    children = list(ast.iter_child_nodes(node))
+    if isinstance(node, ast.Constant) or (
+        isinstance(node, ast.Name | ast.Attribute) and ast.unparse(node) in _CONTRASTS
+    ):
+        return []
+    if isinstance(node, ast.Name):
+        return [node.id]
+    if isinstance(node, ast.Call):
+        _check_function(ast.unparse(node.func), expression)
+        children = [*node.args, *node.keywords]
+    elif not isinstance(node, (*_SYNTAX, *_OPERATORS)):
+        raise InputError(
+            f"The term {expression} is not allowed: a formula holds only columns, arithmetic "
+            "and known functions. Compute the column in your table first."
+        )
+    columns = [column for child in children for column in _columns_in(child, expression)]
+    if not columns and isinstance(node, ast.BinOp) and isinstance(node.op, ast.Pow | ast.LShift):
+        raise InputError(f"The term {expression} has a power of constants. Write it out.")
+    return columns
+
+
+def _check_function(name: str, expression: str) -> None:
+    if name in ("me", "mc"):
+        raise InputError(
+            f"{expression} is a function of an {name} term, whose error would not be the one "
+            f"given. Make the column in your table, and put {name}(...) around that."
+        )
+    if name not in _FUNCTIONS:
+        known = [function for function in _FUNCTIONS if "." not in function]
+        raise InputError(
+            f"The function {name} in {expression} is not allowed.{suggestion(name, known)} "
+            f"A formula may use me, mc, {listing(known, 30)}. Compute anything else in your table."
+        )
+
+
+def _special_column(call: ast.Call, term: Term) -> str:
+    function = ast.unparse(call.func)
+    if len(term.factors) > 1:
+        raise InputError(
+            f"{term} is an interaction with an {function} term, which is not supported: "
+            "the product's error would not be the one given. Remove the interaction."
+        )
+    if function == "me" and len(call.args) > 1:
+        raise InputError(
+            f"{term} needs a keyword for its error, var= or se=, since a standard error is "
+            "easily taken for a variance."
+        )
+    match call.args:
+        case [ast.Name(id=column)] if function == "me" or not call.keywords:
+            return column
+    raise InputError(
+        f"{term} must have one plain column as its argument. Make any function of it in your "
+        "table first; a transition matrix goes in transition=."
+    )
+
+
+def _noisy(column: str, call: ast.Call) -> Noisy:
+    given = {}
+    for keyword in call.keywords:
+        if keyword.arg not in _KEYWORDS:
+            raise InputError(
+                f"me({column}) has no keyword {keyword.arg}.{suggestion(keyword.arg, _KEYWORDS)} "
+                f"Its keywords are {listing(_KEYWORDS)}."
+            )
+        given[keyword.arg] = _argument(keyword.value, column)
+    models = [name for name in ("var", "se", "true_var", "alpha") if name in given]
+    if len(models) > 1 or not (models or given.get("per") == "area"):
+        raise InputError(
+            f"me({column}) needs exactly one keyword that names its error model, "
+            f"such as me({column}, var=...) or me({column}, se=...)."
+        )
+    if any(isinstance(value, dict) != (name == "cov") for name, value in given.items()):
+        raise InputError(f"In me({column}), cov and only cov has the form cov={{other: column}}.")
+    return Noisy(column, **given)
+
+
+def _argument(node: ast.expr | None, column: str) -> Any:
+    match node:
+        case ast.Name(id=name) | ast.Constant(value=str(name)):
+            return name
+        case ast.Constant(value=int(number) | float(number)):
+            return float(number)
+        case ast.UnaryOp(op=ast.USub(), operand=ast.Constant(value=int(number) | float(number))):
+            return -float(number)
+        case ast.Dict(keys=keys, values=values):
+            pairs = zip(keys, values, strict=True)
+            return {_argument(key, column): _argument(value, column) for key, value in pairs}
+    raise InputError(f"Each argument of me({column}) must be a column's name or a number.")
+
+
+def _check_used_once(outcome: str, special: list[str], plain: list[str]) -> None:
+    if outcome in (*special, *plain):
+        raise InputError(f"{outcome} is on both sides of the formula. Remove it from the right.")
+    for column in special:
+        if column in plain or special.count(column) > 1:
+            raise InputError(
+                f"{column} is marked as measured with error but also appears in another term, "
+                "where its error would be ignored. Use it once."
+            )

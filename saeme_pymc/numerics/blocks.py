@@ -1,0 +1,11 @@
+"""Work in pieces, so that temporary arrays stay small."""
+
+from collections.abc import Iterator
+
+_CELLS = 200_000  # small enough for the processor's cache
+
+
+def blocks(length: int, width: int, cells: int = _CELLS) -> Iterator[slice]:
+    """Slices that cover ``length`` items, each of which takes ``width`` numbers."""
+    step = max(1, cells // max(width, 1))
+    return (slice(start, min(start + step, length)) for start in range(0, length, step))

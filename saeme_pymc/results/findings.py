@@ -1,0 +1,24 @@
+"""What a hook makes of a model's draws."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+
+@dataclass(frozen=True)
+class Findings:
+    """Arrays have the draws on their first axis."""
+
+    theta: np.ndarray
+    index: pd.Index
+    axes: dict[str, pd.Index]  # the dimensions of theta
+    log_likelihood: np.ndarray
+    observed: np.ndarray
+    observed_axes: dict[str, pd.Index]  # the first is that of the log-likelihood
+    extras: dict[str, Any] = field(default_factory=dict)
+    tables: dict[str, pd.DataFrame] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+    state: dict[str, Any] = field(default_factory=dict)
+    unraked: np.ndarray | None = None

@@ -1,0 +1,64 @@
+"""The draws of a Bayesian result: reading them, and replacing those of ``theta``."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from saeme_pymc.errors import label_text
+from saeme_pymc.inputs.labels import coordinate
+from saeme_pymc.results.result import Result
+from saeme_pymc.results.summary import from_draws
+
+PARAMETERS = ("beta", "sigma_area", "sigma_unit", "sigma_cell", "spatial_share")
+
+
+def with_draws(
+    fit: Result,
+    draws: np.ndarray,
+    index: pd.Index,
+    extras: Mapping[str, Any],
+    notes: list[str],
+    **changes: Any,
+) -> Result:
+    """The result for draws × rows. The likelihood is left out: it describes the fit."""
+    import xarray as xr
+
+    assert fit._tree is not None
+    posterior = fit._tree["posterior"].to_dataset()
+    theta = posterior["theta"]
+    if index.equals(fit.estimates.index):
+        posterior = posterior.assign(theta=theta.copy(data=draws.reshape(theta.shape)))
+    else:
+        dim = "area" if index.nlevels == 1 else "cell"
+        values = draws.reshape(*theta.shape[:2], -1)
+        new = xr.DataArray(values, dims=("chain", "draw", dim), coords={dim: coordinate(index)})
+        posterior = posterior.drop_dims(theta.dims[2:]).assign(theta=new)
+    groups = {"posterior": posterior}
+    if "sample_stats" in fit._tree.children:
+        groups["sample_stats"] = fit._tree["sample_stats"].to_dataset()
+    estimates = from_draws(draws, index, fit.level).assign(**extras)
+    return fit._derive(notes, estimates=estimates, _tree=xr.DataTree.from_dict(groups), **changes)
+
+
+def flat_draws(posterior: Any) -> dict[str, np.ndarray]:
+    """Each variable with its chains joined on the first axis."""
+    return {
+        str(name): values.to_numpy().reshape(values.shape[0] * values.shape[1], *values.shape[2:])
+        for name, values in posterior.data_vars.items()
+    }
+
+
+def parameter_series(posterior: Any) -> dict[str, np.ndarray]:
+    """Chain × draw for each row of ``parameters``."""
+    series = {}
+    for name in PARAMETERS:
+        if name in posterior:
+            variable = posterior[name]
+            for place in np.ndindex(variable.shape[2:]):
+                dims = zip(variable.dims[2:], place, strict=True)
+                label = label_text(tuple(variable[dim].to_numpy()[i] for dim, i in dims))
+                key = label if name == "beta" else f"{name}[{label}]" if place else name
+                series[key] = variable.to_numpy()[(slice(None), slice(None), *place)]
+    return series

@@ -1,0 +1,153 @@
+"""What every estimator returns."""
+
+from dataclasses import dataclass, field, replace
+from functools import cache, cached_property
+from html import escape
+from importlib.metadata import PackageNotFoundError, version
+from os import PathLike
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+import pandas as pd
+
+from saeme_pymc.errors import InputError, announce, check_seed, plural
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+_ROWS_SHOWN = 10
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Result:
+    """Small-area estimates with what is needed to judge them.
+
+    Attributes
+    ----------
+    method, outcome
+        The estimator and what it estimates, in words.
+    estimates
+        By area: ``estimate``, ``se``, ``cv``, ``lower``, ``upper``, then extras such as
+        ``direct``. For a baseline, ``se`` is the root mean squared error.
+    parameters
+        By name: ``estimate``, ``se``, ``lower``, ``upper``.
+    level
+        The probability of the intervals.
+    warnings
+        What a careful statistician would want to be told.
+    tables
+        Further tables by name, such as ``convergence`` or ``transition``.
+    provenance
+        The formula, options, priors, seed, library versions and a hash of the data.
+    converged
+        False if the draws are too poor to report.
+    """
+
+    method: str
+    outcome: str
+    estimates: pd.DataFrame
+    parameters: pd.DataFrame
+    level: float
+    warnings: list[str] = field(default_factory=list)
+    tables: dict[str, pd.DataFrame] = field(default_factory=dict)
+    provenance: dict[str, Any] = field(default_factory=dict)
+    converged: bool = True
+    _tree: "xr.DataTree | None" = None
+    _state: dict[str, Any] = field(default_factory=dict)  # what the hooks and checks need
+
+    @cached_property
+    def idata(self) -> Any:
+        """The draws in the installed ArviZ's own container; ``None`` for a baseline."""
+        if self._tree is None or not version("arviz").startswith("0."):
+            return self._tree
+        import arviz
+
+        groups = {name: node.to_dataset() for name, node in self._tree.children.items()}
+        return arviz.InferenceData(**groups)
+
+    def draws(self) -> np.ndarray:
+        """The posterior draws, with a column for each row of ``estimates``."""
+        if self._tree is None:
+            raise InputError(f"{self.method} has no posterior draws. Use a Bayesian fit.")
+        return self._tree["posterior"]["theta"].to_numpy().reshape(-1, len(self.estimates))
+
+    def predict(self, new_areas: pd.DataFrame, *, seed: int | None = None, **data: Any) -> "Result":
+        """A result for exactly the areas in ``new_areas``, with the parameters of this fit.
+
+        ``new_areas`` has the form of ``data`` for an area-level fit and of ``population`` for
+        a unit-level one. A masked fit also takes ``records=``, and a unit-level one ``count=``
+        and ``population_labels=`` where they differ from the fit's.
+        """
+        if "predictor" not in self._state:
+            raise InputError(
+                f"{self.method} cannot predict new areas. Put them in the data and estimate again; "
+                "if the result was raked or benchmarked, predict first and adjust afterwards."
+            )
+        check_seed(seed)
+        rng = np.random.default_rng(self.provenance.get("seed") if seed is None else seed)
+        return self._state["predictor"].predict(self, new_areas, rng, **data)
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write one netCDF file, which ``sae.load`` and ArviZ both open."""
+        from saeme_pymc.results.storage import save
+
+        save(self, path)
+
+    def _derive(self, notes: list[str], **changes: Any) -> Self:
+        """A changed copy. Only its new warnings are raised."""
+        fresh = [note for note in notes if note not in self.warnings]
+        announce(fresh)
+        return replace(self, warnings=[*self.warnings, *fresh], **changes)
+
+    def _heading(self) -> str:
+        noun = "cell" if self.estimates.index.nlevels > 1 else "area"
+        rows = plural(len(self.estimates), noun)
+        return f"{self.method}: {self.outcome} in {rows}, with {100 * self.level:g}% intervals"
+
+    def _shown(self) -> list[pd.DataFrame]:
+        return [table for table in (self.estimates, self.parameters) if len(table)]
+
+    def __repr__(self) -> str:
+        tables = [
+            table.to_string(max_rows=_ROWS_SHOWN, float_format="{:.4g}".format)
+            for table in self._shown()
+        ]
+        return "\n\n".join([self._heading(), *tables, *(f"Warning: {w}" for w in self.warnings)])
+
+    def _repr_html_(self) -> str:
+        notes = "".join(f"<p><b>Warning.</b> {escape(note)}</p>" for note in self.warnings)
+        tables = "".join(
+            table.to_html(max_rows=_ROWS_SHOWN, float_format="{:.4g}".format)
+            for table in self._shown()
+        )
+        heading = f"<p><b>{escape(self._heading())}</b></p>"
+        return f'<div class="tex2jax_ignore mathjax_ignore">{heading}{notes}{tables}</div>'
+
+
+def new_result(**fields: Any) -> Result:
+    """A result stamped with the library versions, whose warnings have been raised."""
+    fields["provenance"] = {**fields.get("provenance", {}), "versions": dict(_versions())}
+    fields.setdefault(
+        "parameters", pd.DataFrame(columns=["estimate", "se", "lower", "upper"], dtype=float)
+    )
+    result = Result(**fields)
+    announce(result.warnings)
+    return result
+
+
+def check_result(value: Any, argument: str = "fit") -> None:
+    """Refuse anything but a result; the usual slip is a model that was never fitted."""
+    if not isinstance(value, Result):
+        hint = " Call its fit() first." if hasattr(value, "fit") else ""
+        raise InputError(f"{argument} must be a result, not {type(value).__name__}.{hint}")
+
+
+@cache
+def _versions() -> tuple[tuple[str, str], ...]:
+    found = []
+    for name in ("saeme-pymc", "pymc", "nutpie", "arviz", "numpy", "scipy", "pandas", "formulaic"):
+        try:
+            found.append((name, version(name)))
+        except PackageNotFoundError:
+            found.append((name, "not installed"))
+    return tuple(found)

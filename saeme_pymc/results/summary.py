@@ -1,0 +1,59 @@
+"""The table of estimates or parameters, from draws or from a mean squared error."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri
+
+from saeme_pymc.numerics.blocks import blocks
+
+COLUMNS = ["estimate", "se", "cv", "lower", "upper"]
+
+
+def from_draws(draws: np.ndarray, index: pd.Index, level: float) -> pd.DataFrame:
+    """Posterior means with equal-tailed intervals, from draws × rows."""
+    table = np.empty((4, len(index)))
+    place = np.array([1 - level, 1 + level]) / 2 * (len(draws) - 1)
+    below = np.floor(place).astype(int)
+    for block in blocks(len(index), len(draws)):
+        some = np.sort(draws[:, block].T, axis=1)  # faster than np.quantile's partition
+        low, high = some[:, below], some[:, np.minimum(below + 1, len(draws) - 1)]
+        table[2:, block] = (low + (place - below) * (high - low)).T
+        fixed = some[:, 0] == some[:, -1]
+        table[0, block] = np.where(fixed, some[:, 0], some.mean(axis=1))
+        table[1, block] = np.where(fixed, 0, some.std(axis=1, ddof=1))
+    return _frame(index, *table)
+
+
+def from_mse(estimate: np.ndarray, mse: np.ndarray, index: pd.Index, level: float) -> pd.DataFrame:
+    """Estimates with normal intervals."""
+    se = np.sqrt(mse)
+    half = ndtri((1 + level) / 2) * se
+    return _frame(index, estimate, se, estimate - half, estimate + half)
+
+
+def as_parameters(table: pd.DataFrame) -> pd.DataFrame:
+    """The same table in the form of ``Result.parameters``."""
+    return table.drop(columns="cv").rename_axis("parameter")
+
+
+def baseline_parameters(
+    names: tuple[str, ...],
+    beta: np.ndarray,
+    beta_var: np.ndarray,
+    variances: Mapping[str, tuple[float, float]],
+    level: float,
+) -> pd.DataFrame:
+    """Coefficients, then standard deviations from each variance and its own variance."""
+    value, spread = np.array(list(variances.values())).T
+    squared = from_mse(value, spread, pd.Index(list(variances)), level)
+    scales = np.sqrt(squared.clip(lower=0))
+    scales["se"] = squared["se"] / (2 * scales["estimate"].where(value > 0))
+    return as_parameters(pd.concat([from_mse(beta, beta_var, pd.Index(names), level), scales]))
+
+
+def _frame(index: pd.Index, estimate: Any, se: Any, lower: Any, upper: Any) -> pd.DataFrame:
+    cv = se / np.where(estimate != 0, np.abs(estimate), np.nan)
+    return pd.DataFrame(dict(zip(COLUMNS, (estimate, se, cv, lower, upper), strict=True)), index)
