@@ -1,0 +1,1 @@
+"""NUTS and convergence: the only code that knows the sampler or the PyMC version."""

@@ -1,0 +1,72 @@
+"""Draws that the user made, checked against the model."""
+
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+
+from saeme_pymc.errors import InputError, listing
+from saeme_pymc.sampling.density import dims_of, recompute
+from saeme_pymc.sampling.lowering import Unsupported
+
+_REMEDY = "Pass the draws of this model, from pm.sample(model=model.pymc)."
+
+
+def as_tree(idata: Any) -> xr.DataTree:
+    """A DataTree from ArviZ 1, or from ArviZ 0.23's InferenceData."""
+    tree = idata.to_datatree() if hasattr(idata, "to_datatree") else idata
+    if not isinstance(tree, xr.DataTree) or "posterior" not in tree.children:
+        raise InputError(f"This {type(idata).__name__} has no posterior group. {_REMEDY}")
+    return tree
+
+
+def read_draws(model: pm.Model, idata: Any) -> tuple[xr.Dataset, xr.Dataset | None]:
+    """The posterior and the sampler's statistics, if they belong to this model."""
+    tree = as_tree(idata)
+    posterior = tree["posterior"].to_dataset()
+    variables = [*model.free_RVs, *model.deterministics]
+    absent = [variable.name for variable in variables if variable.name not in posterior]
+    if absent:
+        raise InputError(f"The draws lack {listing(absent)}. {_REMEDY}")
+    if "chain" not in posterior.dims or posterior.sizes.get("draw", 0) < 8:
+        raise InputError(f"The draws need chains of at least 8 draws. {_REMEDY}")
+    for dim, labels in model.coords.items():
+        if labels and dim in posterior.dims:
+            if list(map(str, posterior[dim].to_numpy())) != list(map(str, np.array(labels))):
+                raise InputError(f"The draws have other labels along {dim}. {_REMEDY}")
+    arrays = {
+        v.name: posterior[v.name].transpose("chain", "draw", ...).to_numpy() for v in variables
+    }
+    _check_data(model, tree, arrays)
+    rebuilt = xr.Dataset(
+        {v.name: (("chain", "draw", *dims_of(model, v)), arrays[v.name]) for v in variables},
+        {dim: posterior[dim].to_numpy() for dim in ("chain", "draw")},
+    )
+    return rebuilt, tree["sample_stats"].to_dataset() if "sample_stats" in tree.children else None
+
+
+def _check_data(model: pm.Model, tree: xr.DataTree, arrays: dict[str, np.ndarray]) -> None:
+    """The raw variables are centred on the data, so other data give other deterministics."""
+    if not all(np.isfinite(values).all() for values in arrays.values()):
+        raise InputError(f"The draws have missing or infinite values. {_REMEDY}")
+    first = {name: values[0, 0] for name, values in arrays.items()}
+    try:
+        expected = recompute(model, first)
+    except Unsupported:
+        expected = {}
+    except (ValueError, IndexError):
+        raise InputError(f"The draws have other shapes than the model. {_REMEDY}") from None
+    found = dict(first)
+    if "observed_data" in tree.children:
+        for rv in model.observed_RVs:
+            values = getattr(model.rvs_to_values[rv], "data", None)
+            if rv.name in tree["observed_data"] and values is not None:
+                expected[rv.name], found[rv.name] = (
+                    values,
+                    tree["observed_data"][rv.name].to_numpy(),
+                )
+    for name, values in expected.items():
+        slack = 1e-6 * np.abs(values).max(initial=0)
+        if np.shape(values) != found[name].shape or not np.allclose(found[name], values, 0, slack):
+            raise InputError(f"The draws come from other data or priors: {name} differs. {_REMEDY}")

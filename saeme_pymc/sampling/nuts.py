@@ -1,0 +1,159 @@
+"""Draws from a PyMC model by nutpie's No-U-Turn sampler."""
+
+import dataclasses
+import os
+from collections.abc import Mapping
+from concurrent.futures import ThreadPoolExecutor, wait
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import nutpie
+import pyarrow
+import pymc as pm
+import xarray as xr
+from nutpie.compile_pymc import CompiledPyMCModel
+
+from saeme_pymc.errors import InputError, listing
+from saeme_pymc.progress import progress_bar, say
+from saeme_pymc.sampling import machine
+from saeme_pymc.sampling.density import Density, translate
+from saeme_pymc.sampling.lowering import Unsupported
+from saeme_pymc.sampling.machine import Field
+from saeme_pymc.sampling.attaching import as_tree
+
+# nutpie's name for each statistic, and ArviZ's.
+_STATISTICS = {
+    "diverging": "diverging",
+    "energy": "energy",
+    "logp": "lp",
+    "step_size": "step_size",
+    "n_steps": "n_steps",
+    "depth": "tree_depth",
+    "maxdepth_reached": "reached_max_treedepth",
+    "mean_tree_accept": "acceptance_rate",
+}
+_JITTER = 0.5
+
+
+@dataclass(frozen=True)
+class Settings:
+    """How long to sample, and how many of the draws to keep."""
+
+    seed: int
+    draws: int
+    tune: int
+    chains: int
+    thin: int
+    target_accept: float
+    cores: int | None
+    progress: bool
+
+
+def sample(
+    model: pm.Model, start: Mapping[str, Any], settings: Settings
+) -> tuple[xr.Dataset, xr.Dataset]:
+    """The posterior of the free and deterministic variables, and the sampler's statistics.
+
+    ``start`` gives variables a starting point, which each chain jitters.
+    The model is read afresh for every fit, so a change to it is never missed.
+    """
+    if model.discrete_value_vars:
+        raise InputError(
+            f"NUTS cannot sample the discrete {listing(model.discrete_value_vars)}. "
+            "Sample model.pymc with pm.sample and pass the draws to attach."
+        )
+    try:
+        density = translate(model, start)
+    except Unsupported:
+        return _sample_compiled(model, settings)
+    if not machine.is_compiled():
+        say("Compiling the sampler. This happens once, for all models.", settings.progress)
+    kept = len(range(0, settings.draws, settings.thin))
+    positions = np.empty((settings.chains, kept, len(density.start)))
+    statistics = _run_chains(density, positions, settings)
+    index = {"chain": np.arange(settings.chains), "draw": np.arange(kept)}
+    stats = {
+        name: (("chain", "draw"), np.stack([chain[name] for chain in statistics]))
+        for name in statistics[0]
+    }
+    return xr.Dataset(density.variables(positions), index), xr.Dataset(stats, index)
+
+
+def _run_chains(
+    density: Density, positions: np.ndarray, settings: Settings
+) -> list[dict[str, Any]]:
+    """Fill ``positions``. Each chain has its own seed, so the draws don't depend on the cores."""
+    seeds = np.random.SeedSequence(settings.seed).generate_state(settings.chains).tolist()
+    loaded = [density.with_gradient.load() for _ in seeds]
+    headers = [header for header, _memory in loaded]
+    for header, kept in zip(headers, positions, strict=True):
+        header[Field.KEPT], header[Field.TOTAL] = kept.ctypes.data, settings.tune + settings.draws
+        header[Field.TUNE], header[Field.THIN] = settings.tune, settings.thin
+    total = settings.chains * (settings.tune + settings.draws)
+    machine.callbacks()
+    with (
+        ThreadPoolExecutor(settings.cores or os.cpu_count()) as pool,
+        progress_bar("Sampling", total, settings.progress) as report,
+    ):
+        chains = [
+            pool.submit(_run_chain, density, header, seed, settings)
+            for header, seed in zip(headers, seeds, strict=True)
+        ]
+        try:
+            while wait(chains, timeout=0.2).not_done:
+                report(sum(int(header[Field.DRAWS_DONE]) for header in headers))
+        finally:
+            for header in headers:  # an interrupt ends every chain at its next gradient
+                header[Field.STOP] = 1
+    return [chain.result() for chain in chains]
+
+
+def _run_chain(
+    density: Density, header: np.ndarray, seed: int, settings: Settings
+) -> dict[str, np.ndarray]:
+    size = len(density.start)
+
+    def jittered(attempt: int) -> np.ndarray:
+        return density.start + np.random.default_rng(attempt).uniform(-_JITTER, _JITTER, size)
+
+    # The fields that are left empty serve nutpie's own compiler, and vary with its version.
+    fields: dict[str, Any] = dict.fromkeys(f.name for f in dataclasses.fields(CompiledPyMCModel))
+    fields["compiled_logp_func"], fields["compiled_expand_func"] = machine.callbacks()
+    fields.update(initial_point_func=jittered, user_data=header, n_expanded=1, _n_dim=size)
+    fields.update(shape_info=(["unused"], None, [(1,)]))
+    trace = nutpie.sample(
+        CompiledPyMCModel(**fields),
+        draws=settings.draws,
+        tune=settings.tune,
+        chains=1,
+        cores=1,
+        seed=seed,
+        target_accept=settings.target_accept,
+        progress_bar=False,
+        save_warmup=False,
+        return_raw_trace=True,
+    )
+    if header[Field.DRAWS_DONE] != header[Field.TOTAL]:
+        raise RuntimeError("The sampler stopped before it had made all its draws.")
+    stats = pyarrow.record_batch(trace.get_arrow_trace()[1][0])
+    kept = slice(-settings.draws, None, settings.thin)
+    statistics = {
+        ours: stats[theirs].to_numpy(zero_copy_only=False)[kept]
+        for theirs, ours in _STATISTICS.items()
+    }
+    diverged = stats["diverging"].to_numpy(zero_copy_only=False)[-settings.draws :]
+    starts = np.arange(0, settings.draws, settings.thin)  # thinning must not hide a divergence
+    return statistics | {"diverging": np.logical_or.reduceat(diverged, starts)}
+
+
+def _sample_compiled(model: pm.Model, settings: Settings) -> tuple[xr.Dataset, xr.Dataset]:
+    """nutpie's own, slower way, for an extension that the vector machine cannot run."""
+    say("Compiling the extended model.", settings.progress)
+    compiled = nutpie.compile_pymc_model(model)
+    options = dataclasses.asdict(settings)
+    options["progress_bar"], thin = options.pop("progress"), options.pop("thin")
+    tree = as_tree(nutpie.sample(compiled, save_warmup=False, **options))
+    names = [variable.name for variable in (*model.free_RVs, *model.deterministics)]
+    posterior, stats = tree["posterior"].to_dataset()[names], tree["sample_stats"].to_dataset()
+    return posterior.thin(draw=thin), stats.thin(draw=thin)

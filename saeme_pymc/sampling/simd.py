@@ -1,0 +1,64 @@
+"""exp and log without branches or library calls, so that a loop over them becomes SIMD.
+
+They take most of a gradient's time otherwise. Both are within a few units in the last
+place; numbers below 1e-307 count as zero.
+"""
+
+import math
+from typing import Any
+
+import numba
+import numpy as np
+from numba.extending import intrinsic
+
+_LN2_HIGH, _LN2_LOW = 0.6931471803691238, 1.9082149292705877e-10
+_ROUNDER = 1.5 * 2.0**52  # adding this leaves the nearest integer in the low bits
+_ROOT_HALF = int(np.float64(math.sqrt(0.5)).view(np.int64))
+_EXP_SERIES = tuple(1 / math.factorial(k) for k in range(13, -1, -1))
+_LOG_SERIES = tuple(2 / k for k in range(21, 0, -2))
+
+
+def _same_bits_as(kind: Any) -> Any:
+    @intrinsic
+    def cast(_typing_context: Any, value: Any) -> Any:
+        def generate(context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+            return builder.bitcast(arguments[0], context.get_value_type(kind))
+
+        return kind(value), generate
+
+    return cast
+
+
+_bits, _number = _same_bits_as(numba.int64), _same_bits_as(numba.float64)
+_inlined = numba.njit(error_model="numpy", fastmath={"contract"}, forceinline=True)
+
+
+@_inlined
+def _polynomial(c: Any, x: float) -> float:
+    """The first eleven coefficients by Horner's rule, written out so that no loop remains."""
+    high = ((((c[0] * x + c[1]) * x + c[2]) * x + c[3]) * x + c[4]) * x + c[5]
+    return ((((high * x + c[6]) * x + c[7]) * x + c[8]) * x + c[9]) * x + c[10]
+
+
+@_inlined
+def exp(x: float) -> float:
+    """2^k exp(r), with r small enough for a short Taylor series."""
+    rounded = x * (1 / math.log(2)) + _ROUNDER
+    k = rounded - _ROUNDER
+    r = x - k * _LN2_HIGH - k * _LN2_LOW
+    series = ((_polynomial(_EXP_SERIES, r) * r + 0.5) * r + 1.0) * r + 1.0
+    value = series * _number((_bits(rounded) + 1023) << 52)
+    value = 0.0 if x < -707.0 else value
+    return math.inf if x > 709.0 else value
+
+
+@_inlined
+def log(x: float) -> float:
+    """k log 2 + log m, with m near enough to 1 for a short series in (m − 1) / (m + 1)."""
+    exponent = (_bits(x) - _ROOT_HALF) >> 52
+    m = _number(_bits(x) - (exponent << 52))
+    s, k = (m - 1.0) / (m + 1.0), float(np.int32(exponent))
+    value = k * _LN2_HIGH + (s * _polynomial(_LOG_SERIES, s * s) + k * _LN2_LOW)
+    value = -math.inf if x < 1e-307 else value
+    value = math.nan if x < 0.0 else value
+    return value if x < math.inf else x
