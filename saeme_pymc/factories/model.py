@@ -1,0 +1,131 @@
+"""What every factory returns."""
+
+from dataclasses import dataclass
+from html import escape
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+
+from saeme_pymc.errors import InputError, check_level, check_seed, check_whole
+from saeme_pymc.factories.assembly import Blueprint, assemble
+from saeme_pymc.factories.parts.priors import describe
+from saeme_pymc.sampling import nuts
+from saeme_pymc.sampling.attaching import read_draws
+from saeme_pymc.sampling.memory import choose_thinning
+from saeme_pymc.results.result import Result
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Model:
+    """A hierarchy that has been built and not yet sampled. ``print`` shows it.
+
+    Attributes
+    ----------
+    pymc
+        The plain ``pm.Model``. Graph it, extend it, or sample it any way you like.
+    """
+
+    pymc: pm.Model
+    _blueprint: Blueprint
+
+    def fit(
+        self,
+        *,
+        seed: int | None = None,
+        draws: int = 1000,
+        tune: int = 500,
+        chains: int = 4,
+        level: float = 0.95,
+        progress: bool = True,
+        target_accept: float = 0.9,
+        thin: int | None = None,
+        cores: int | None = None,
+    ) -> Result:
+        """Sample, predict the areas and check convergence.
+
+        Parameters
+        ----------
+        seed
+            The same seed gives the same result. Without one, a seed is drawn and recorded.
+        draws, tune, chains
+            Draws and warm-up steps in each chain, and the number of chains.
+        level
+            The probability of the intervals.
+        progress
+            Show a bar during long work.
+        target_accept
+            Raise it towards 1 to remove divergences, at some cost in time.
+        thin
+            Keep every ``thin``-th draw. By default all are kept unless they would take
+            more than 2 GB, and then a warning says so.
+        cores
+            How many chains run at once. It does not change the result.
+        """
+        for name, value, least in (("draws", draws, 8), ("tune", tune, 10), ("chains", chains, 1)):
+            check_whole(name, value, least)
+        if cores is not None:
+            check_whole("cores", cores)
+        check_level(level)
+        if not isinstance(target_accept, float) or not 0 < target_accept < 1:
+            raise InputError(f"target_accept must be between 0 and 1, not {target_accept!r}.")
+        seed = self._ready(seed)
+        thin, notes = choose_thinning(self._blueprint.numbers_per_draw, draws, chains, thin)
+        settings = nuts.Settings(seed, draws, tune, chains, thin, target_accept, cores, progress)
+        posterior, stats = nuts.sample(self.pymc, self._blueprint.priors.start, settings)
+        sampler = {"draws": draws, "tune": tune, "chains": chains, "thin": thin}
+        return self._result(posterior, stats, seed, level, notes, sampler)
+
+    def attach(self, idata: Any, *, seed: int | None = None, level: float = 0.95) -> Result:
+        """The same result as ``fit``, from draws of ``model.pymc`` that you made yourself."""
+        check_level(level)
+        seed = self._ready(seed)
+        return self._result(*read_draws(self.pymc, idata), seed, level, [], {"attached": True})
+
+    def _ready(self, seed: int | None) -> int:
+        """Refuse a change to the model that the hooks cannot follow, and settle the seed."""
+        check_seed(seed)
+        self._blueprint.check_unchanged(self.pymc)
+        return int(np.random.default_rng().integers(2**31)) if seed is None else int(seed)
+
+    def _result(
+        self,
+        posterior: xr.Dataset,
+        stats: xr.Dataset | None,
+        seed: int,
+        level: float,
+        notes: list[str],
+        sampler: dict[str, Any],
+    ) -> Result:
+        coords = {dim: np.array(labels) for dim, labels in self.pymc.coords.items() if labels}
+        posterior = posterior.assign_coords(
+            {d: v for d, v in coords.items() if d in posterior.dims}
+        )
+        return assemble(self._blueprint, posterior, stats, seed, level, notes, sampler)
+
+    def __repr__(self) -> str:
+        blueprint = self._blueprint
+        used = blueprint.priors.used
+        width = max(map(len, used))
+        priors = [f"{name:<{width}} ~ {describe(prior)}" for name, prior in used.items()]
+        sections = {
+            blueprint.method: blueprint.hierarchy,
+            "Priors": priors,
+            "Notes": blueprint.notes,
+        }
+        return "\n".join("\n  ".join([title, *lines]) for title, lines in sections.items() if lines)
+
+    def _repr_html_(self) -> str:
+        return f"<pre>{escape(repr(self))}</pre>"
+
+
+def finished(model: pm.Model, **blueprint: Any) -> Model:
+    """The record for a hierarchy that is complete."""
+    plan = Blueprint(**blueprint, variables=dict(model.named_vars), observed=_observed(model))
+    plan.priors.check_all_used()
+    return Model(model, plan)
+
+
+def _observed(model: pm.Model) -> dict[str, Any]:
+    return {rv.name: model.rvs_to_values[rv] for rv in model.observed_RVs}

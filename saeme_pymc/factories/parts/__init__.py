@@ -1,0 +1,1 @@
+"""Pieces of a hierarchy that the factories share."""

@@ -1,0 +1,1 @@
+"""Draws in, draws out: prediction, raking and benchmarking."""
