@@ -1,0 +1,8 @@
+"""Many fits: simulation studies, calibration and batches, on one machine or a Dask cluster."""
+
+from saeme_pymc.studies.batches import batch
+from saeme_pymc.studies.calibration import Calibration, calibrate
+from saeme_pymc.studies.metrics import Study
+from saeme_pymc.studies.simulation import Trial, repeated_samples, run
+
+__all__ = ["Calibration", "Study", "Trial", "batch", "calibrate", "repeated_samples", "run"]

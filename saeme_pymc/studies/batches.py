@@ -1,0 +1,67 @@
+"""Many real jobs, such as the tables of a census release."""
+
+from collections.abc import Callable, Mapping
+from functools import partial
+from pathlib import Path
+from typing import Any
+from urllib.parse import quote
+
+import pandas as pd
+
+from saeme_pymc.errors import InputError, announce, counted
+from saeme_pymc.results.result import Result, check_result
+from saeme_pymc.results.storage import load
+from saeme_pymc.studies.engine import Where, execute
+from saeme_pymc.studies.resuming import Folder, claim
+
+
+def batch(
+    jobs: Mapping[str, Callable[[], Result]],
+    folder: Folder,
+    *,
+    workers: int | None = None,
+    client: Any = None,
+    progress: bool = True,
+) -> pd.DataFrame:
+    """Run each job and save its result in ``folder``. Jobs saved there already are skipped.
+
+    Returns a row for each job: its ``path``, whether it ``converged``, its ``warnings``, and
+    its ``error`` if it failed. A failed job does not stop the others, and the next run tries
+    it again. The other arguments are those of ``run``.
+    """
+    if not isinstance(jobs, Mapping) or not all(map(callable, jobs.values())):
+        raise InputError("jobs must map each name to a function that returns a result.")
+    paths = {name: Path(folder, f"{quote(str(name), safe=' ')}.nc") for name in jobs}
+    if len({path.name.casefold() for path in paths.values()}) < len(paths):
+        raise InputError("Two jobs' names differ only in case, so they could share a file.")
+    saved = [name for name, path in paths.items() if path.exists()]
+    claim(Path(folder), {f"job {name}": jobs[name] for name in saved})
+    rows = {name: _row(paths[name], load(paths[name])) for name in saved}
+
+    def keep(name: str, outcome: Result | str) -> None:
+        if isinstance(outcome, str):
+            rows[name] = {"path": None, "converged": False, "warnings": [], "error": outcome}
+        else:
+            claim(Path(folder), {f"job {name}": jobs[name]}, replace=True)
+            outcome.save(paths[name])
+            rows[name] = _row(paths[name], outcome)
+
+    tasks = {name: partial(_attempt, job) for name, job in jobs.items() if name not in rows}
+    execute(tasks, keep, Where(workers, client, progress))
+    failed = [name for name in jobs if rows[name]["error"]]
+    if failed:
+        announce([f"The batch failed for {counted(failed, 'job')}. The error column says why."])
+    return pd.DataFrame([rows[name] for name in jobs], pd.Index(list(jobs), name="job"))
+
+
+def _row(path: Path, result: Result) -> dict[str, Any]:
+    return {"path": path, "converged": result.converged, "warnings": result.warnings, "error": ""}
+
+
+def _attempt(job: Callable[[], Result]) -> Result | str:
+    try:
+        result = job()
+        check_result(result, "A job's value")
+    except Exception as error:
+        return f"{type(error).__name__}: {error}"
+    return result

@@ -1,0 +1,103 @@
+"""Simulation-based calibration: where the truth ranks among the posterior draws."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from saeme_pymc.errors import InputError, check_whole, label_text
+from saeme_pymc.results.redraw import parameter_series
+from saeme_pymc.studies.engine import Where
+from saeme_pymc.studies.resuming import Folder, run_resumably
+from saeme_pymc.studies.simulation import Estimator, Trial
+
+_DRAWS = 99  # thinned this far, the draws are nearly independent
+_TERMS = 4
+
+
+@dataclass(frozen=True, eq=False)
+class Calibration:
+    """Ranks scaled to 0–1, by replicate and quantity. They are uniform if the model is right."""
+
+    ranks: pd.DataFrame
+
+    @property
+    def p_values(self) -> pd.Series:
+        """Neyman's smooth test of uniformity, which sees shifts and wrong widths."""
+        basis = np.polynomial.legendre.legvander(2 * self.ranks.to_numpy() - 1, _TERMS)[..., 1:]
+        terms = basis.sum(axis=0) ** 2 * (2 * np.arange(1, _TERMS + 1) + 1) / len(self.ranks)
+        return pd.Series(stats.chi2.sf(terms.sum(axis=1), _TERMS), self.ranks.columns)
+
+    @property
+    def p_value(self) -> float:
+        """One p-value for all the quantities, by Bonferroni's rule."""
+        return min(1.0, float(self.p_values.min()) * self.ranks.shape[1])
+
+    def plot(self) -> Any:
+        """A Matplotlib figure of rank histograms, with the band that holds 99% of bars."""
+        from matplotlib.figure import Figure
+
+        from saeme_pymc.plots.style import axes, plain
+
+        count = self.ranks.shape[1]
+        rows = -(-count // 5)
+        columns = -(-count // rows)
+        figure = Figure(figsize=(2.1 * columns, 1.9 * rows), layout="constrained")
+        band = stats.binom.ppf([0.005, 0.995], len(self.ranks), 0.1)
+        for i, (name, p_value) in enumerate(self.p_values.items()):
+            ax = axes(figure.add_subplot(rows, columns, i + 1))
+            ax.axhspan(*band, color="0.88", zorder=0)
+            ax.hist(self.ranks[name], np.linspace(0, 1, 11), rwidth=0.9)
+            ax.set_title(f"{plain(str(name))}\np = {p_value:.2g}", fontsize="small")
+            ax.set(xticks=[], yticks=[])
+        return figure
+
+
+def calibrate(
+    draw: Callable[[np.random.Generator], Trial],
+    estimator: Estimator,
+    *,
+    replicates: int,
+    seed: int,
+    folder: Folder | None = None,
+    workers: int | None = None,
+    client: Any = None,
+    progress: bool = True,
+) -> Calibration:
+    """Rank each of a trial's ``parameters`` and ``truth`` among the draws of its fit.
+
+    ``draw(rng)`` must take the parameters from the very priors that the estimator is given.
+    The other arguments are those of ``run``.
+    """
+    check_whole("replicates", replicates)
+    check_whole("seed", seed, least=0)
+    tasks = {str(i): partial(_ranks, draw, estimator, [seed, i]) for i in range(replicates)}
+    design = {"draw": draw, "estimators": estimator, "seed": seed}
+    rows = run_resumably(tasks, design, folder, Where(workers, client, progress))
+    return Calibration(pd.DataFrame(rows).rename_axis("replicate"))
+
+
+def _ranks(
+    draw: Callable[..., Trial], estimator: Estimator, entropy: list[int]
+) -> dict[str, float]:
+    rng = np.random.default_rng(entropy)
+    seed, trial = int(rng.integers(2**31)), draw(rng)
+    fit = estimator(trial.data, seed)
+    theta = fit.draws()
+    assert fit._tree is not None
+    if len(theta) < _DRAWS:
+        raise InputError(f"Calibration needs at least {_DRAWS} draws from each fit.")
+    series = parameter_series(fit._tree["posterior"].to_dataset())
+    pairs = {name: (series[name].ravel(), value) for name, value in trial.parameters.items()}
+    for label, value in trial.truth.items():
+        pairs[f"theta[{label_text(label)}]"] = theta[:, fit.estimates.index.get_loc(label)], value
+    kept, ranks = np.linspace(0, len(theta) - 1, _DRAWS).astype(int), {}
+    for name, (draws, value) in pairs.items():
+        tied = np.isclose(draws[kept], value, rtol=1e-9, atol=0)
+        below = np.sum((draws[kept] < value) & ~tied)
+        ranks[name] = float(below + rng.random() * (tied.sum() + 1)) / (_DRAWS + 1)
+    return ranks

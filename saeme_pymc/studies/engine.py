@@ -1,0 +1,103 @@
+"""Independent tasks, handed to a pool of processes or to a Dask cluster."""
+
+import os
+import warnings
+from collections.abc import Callable, Iterator, Mapping
+from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
+from contextlib import contextmanager
+from dataclasses import dataclass
+from itertools import islice
+from typing import Any
+
+from threadpoolctl import threadpool_limits
+
+from saeme_pymc.errors import InputError, SaemeWarning, check_whole
+from saeme_pymc.progress import progress_bar
+
+_RESTARTS = 3
+
+
+@dataclass(frozen=True)
+class Where:
+    """Where tasks run: in ``workers`` local processes, or through a Dask client or address."""
+
+    workers: int | None
+    client: Any
+    progress: bool
+
+    def __post_init__(self) -> None:
+        if self.workers is not None:
+            check_whole("workers", self.workers)
+            if self.client is not None:
+                raise InputError("Pass workers for this machine or client for a cluster, not both.")
+
+
+def execute(
+    tasks: Mapping[str, Callable[[], Any]], finished: Callable[[str, Any], None], where: Where
+) -> None:
+    """Run every task, and call ``finished`` here with each one's name and value."""
+    waiting = dict(tasks)
+    workers = min(where.workers or os.cpu_count() or 1, len(tasks))
+    with progress_bar("Fitting", len(tasks), where.progress) as report:
+
+        def done(name: str, value: Any) -> None:
+            finished(name, value)
+            del waiting[name]
+            report(len(tasks) - len(waiting))
+
+        if where.client is not None and tasks:
+            with _connected(where.client) as client:
+                room = 4 * max(sum(client.nthreads().values()), 16)
+                _drain(client.get_executor(pure=False), dict(waiting), done, room)
+        elif workers <= 1:
+            for name, task in tasks.items():
+                done(name, _quietly(task))
+        else:
+            from loky import get_reusable_executor
+
+            for restarts in range(_RESTARTS + 1):
+                try:
+                    pool = get_reusable_executor(workers, timeout=60)
+                    return _drain(pool, dict(waiting), done, 2 * workers)
+                except BrokenExecutor:  # a worker was killed; the next pool takes up the rest
+                    if restarts == _RESTARTS:
+                        raise
+    return None
+
+
+def _drain(pool: Any, tasks: dict[str, Any], done: Callable[[str, Any], None], room: int) -> None:
+    """At most ``room`` tasks are out at once, so that their data is not all copied at the start."""
+    queue = iter(tasks.items())
+    running: dict[Future[Any], str] = {}
+    try:
+        while True:
+            for name, task in islice(queue, room - len(running)):
+                running[pool.submit(_quietly, task)] = name
+            if not running:
+                return
+            for future in wait(running, return_when=FIRST_COMPLETED).done:
+                done(running.pop(future), future.result())
+    finally:
+        for future in running:
+            future.cancel()
+
+
+def _quietly(task: Callable[[], Any]) -> Any:
+    """One BLAS thread makes sums the same everywhere. Warnings are in the results already."""
+    with threadpool_limits(1), warnings.catch_warnings(action="ignore", category=SaemeWarning):
+        return task()
+
+
+@contextmanager
+def _connected(client: Any) -> Iterator[Any]:
+    if hasattr(client, "get_executor"):
+        yield client
+        return
+    if not isinstance(client, str):
+        raise InputError(f"client must be a Dask Client or a scheduler's address, not {client!r}.")
+    try:
+        from distributed import Client
+    except ImportError:
+        raise InputError("A cluster needs Dask: pip install 'saeme-pymc[dask]'.") from None
+    with Client(client, set_as_default=False) as connection:
+        yield connection

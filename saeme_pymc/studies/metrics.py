@@ -1,0 +1,137 @@
+"""What a simulation study found, with Monte Carlo errors."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from saeme_pymc.errors import check_choice
+
+_KEYS = ["scenario", "estimator"]
+_OF_ESTIMATES = ["bias", "mse", "mae", "coverage", "width"]
+_OF_FITS = ["seconds", "converged", "warned"]
+RESERVED = (
+    *(*_KEYS, *_OF_ESTIMATES, *_OF_FITS, "replicate", "replicates", "failed", "missing", "error"),
+    *("quantity", "label", "truth", "estimate", "se", "lower", "upper", "scores"),
+)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Study:
+    """The outcome of ``sae.studies.run``.
+
+    Attributes
+    ----------
+    scenarios
+        The arguments of each scenario, by its number.
+    fits
+        A row for each fit: its time, convergence, measures, and error if it failed.
+    records
+        A row for each estimate of each fit, beside its truth.
+    """
+
+    scenarios: pd.DataFrame
+    fits: pd.DataFrame
+    records: pd.DataFrame
+
+    @classmethod
+    def collect(cls, grid: list[dict[str, Any]], replicates: list[list[dict[str, Any]]]) -> Self:
+        """Gather what the workers returned."""
+        fits = [fit for replicate in replicates for fit in replicate]
+        names = ["quantity", "label", "truth", "estimate", "se", "lower", "upper"]
+        columns: dict[str, list[Any]] = {name: [] for name in (*_KEYS, "replicate", *names)}
+        for fit in fits:
+            scores = fit.pop("scores", dict.fromkeys(names, ()))
+            for name, values in columns.items():
+                values += scores[name] if name in scores else [fit[name]] * len(scores["truth"])
+        scenarios = pd.DataFrame(grid, index=pd.RangeIndex(len(grid), name="scenario"))
+        frame = pd.DataFrame(fits)
+        frame = frame.assign(**{name: np.nan for name in _OF_FITS if name not in frame})
+        return cls(scenarios, frame, pd.DataFrame(columns))
+
+    @cached_property
+    def table(self) -> pd.DataFrame:
+        """A row for each scenario, estimator and quantity: the areas, or a parameter.
+
+        Each figure is a mean over replicates, with its Monte Carlo error in ``<name>_mce``.
+        ``failed`` counts fits that raised, and ``missing`` is the share of areas that have
+        no estimate or no interval; neither enters the other figures.
+        """
+        by_replicate = self._by_replicate().groupby([*_KEYS, "quantity"], sort=False)
+        accuracy = _with_errors(by_replicate[_OF_ESTIMATES])
+        accuracy["missing"] = by_replicate["missing"].mean()
+        fits = self.fits.drop(columns=["replicate", "error"]).groupby(_KEYS, sort=False)
+        failed = (self.fits["error"] != "").groupby([self.fits[key] for key in _KEYS], sort=False)
+        effort = _with_errors(fits).assign(replicates=fits.size(), failed=failed.sum())
+        table = effort.reset_index().merge(accuracy.reset_index(), how="left", on=_KEYS)
+        table = table[[*_KEYS, "quantity", *accuracy.columns, *effort.columns]]
+        return self.scenarios.reset_index().merge(table, on="scenario").drop(columns="scenario")
+
+    def relative(self, reference: str, metric: str = "mse") -> pd.DataFrame:
+        """Each estimator's mean ``metric`` over the reference's, paired by replicate."""
+        check_choice("reference", reference, list(self.fits["estimator"].unique()))
+        check_choice("metric", metric, ("mse", "mae", "width"))
+        keys, scores = ["scenario", "quantity", "replicate"], self._by_replicate()
+        base = scores[scores["estimator"] == reference].set_index(keys)[metric].rename("base")
+        pairs = scores.join(base, on=keys).dropna(subset=[metric, "base"])
+        rows = []
+        for key, group in pairs.groupby([*_KEYS, "quantity"], sort=False):
+            ratio = group[metric].sum() / group["base"].sum()
+            error = (group[metric] - ratio * group["base"]).sem() / group["base"].mean()
+            rows.append((*key, ratio, error))
+        table = pd.DataFrame(rows, columns=[*_KEYS, "quantity", "ratio", "ratio_mce"])
+        return self.scenarios.reset_index().merge(table, on="scenario").drop(columns="scenario")
+
+    def plot(self, metric: str = "mse", *, quantity: str = "areas", ax: Any = None) -> Any:
+        """One figure by scenario and estimator, with two Monte Carlo errors either side."""
+        from saeme_pymc.plots.style import axes, plain
+
+        table = self.table
+        check_choice(
+            "metric", metric, [c.removesuffix("_mce") for c in table if c.endswith("_mce")]
+        )
+        check_choice("quantity", quantity, list(table["quantity"].dropna().unique()))
+        table, ax = table[table["quantity"] == quantity], axes(ax)
+        settings = table[list(self.scenarios.columns)].astype(str).to_numpy()
+        places, labels = pd.factorize(pd.Series([", ".join(row) for row in settings]))
+        names = table["estimator"].unique()
+        for i, name in enumerate(names):
+            rows = (table["estimator"] == name).to_numpy()
+            shift = 0.6 * (i - (len(names) - 1) / 2) / len(names)
+            errors = 2 * table[f"{metric}_mce"][rows]
+            ax.errorbar(
+                places[rows] + shift, table[metric][rows], errors, fmt="o", ms=4, label=plain(name)
+            )
+        ax.set_xticks(range(len(labels)), map(plain, labels), rotation=60 * (len(labels) > 8))
+        ax.set(
+            xlabel=plain(", ".join(self.scenarios.columns)), ylabel=plain(f"{metric} ({quantity})")
+        )
+        ax.legend(frameon=False, fontsize="small")
+        return ax
+
+    def _by_replicate(self) -> pd.DataFrame:
+        r = self.records
+        error, width = r["estimate"] - r["truth"], r["upper"] - r["lower"]
+        slack = 1e-9 * r["truth"].abs()  # an exact estimate covers, whatever the rounding
+        covered = (r["lower"] - slack <= r["truth"]) & (r["truth"] <= r["upper"] + slack)
+        scores = r[[*_KEYS, "quantity", "replicate"]].assign(
+            bias=error,
+            mse=error**2,
+            mae=error.abs(),
+            coverage=covered.astype(float).where(width.notna()),
+            width=width,
+            missing=(error.isna() | width.isna()).astype(float),
+        )
+        return scores.groupby([*_KEYS, "quantity", "replicate"], sort=False).mean().reset_index()
+
+    def __repr__(self) -> str:
+        shown = [name for name in self.table if not name.endswith("_mce")]
+        return self.table[shown].to_string(index=False, float_format="{:.3g}".format)
+
+
+def _with_errors(grouped: Any) -> pd.DataFrame:
+    means, errors = grouped.mean(), grouped.sem()
+    order = [name + suffix for name in means for suffix in ("", "_mce")]
+    return means.join(errors.add_suffix("_mce"))[order]

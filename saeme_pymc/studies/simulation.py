@@ -1,0 +1,208 @@
+"""Estimators tried on many data sets whose truth is known."""
+
+import itertools
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from saeme_pymc.errors import InputError, announce, check_whole, label_text, listing
+from saeme_pymc.inputs.labels import levels_of, locate
+from saeme_pymc.inputs.table import table_of
+from saeme_pymc.results.result import Result, check_result
+from saeme_pymc.studies.engine import Where
+from saeme_pymc.studies.metrics import RESERVED, Study
+from saeme_pymc.studies.resuming import Folder, run_resumably
+
+Estimator = Callable[[Any, int], Result]
+_SCORED = ["estimate", "se", "lower", "upper"]
+
+
+@dataclass(frozen=True)
+class Trial:
+    """One data set with its truth.
+
+    Attributes
+    ----------
+    data
+        Whatever the estimators take.
+    truth
+        The true values, indexed as ``estimates`` is. Only these rows are scored.
+    parameters
+        True parameters, by their names in ``Result.parameters``.
+    groups
+        A name for each row of ``truth``, to score kinds of area apart.
+    """
+
+    data: Any
+    truth: pd.Series
+    parameters: Mapping[str, float] = field(default_factory=dict)
+    groups: Sequence[str] | None = None
+
+
+def run(
+    draw: Callable[..., Trial],
+    estimators: Mapping[str, Estimator],
+    *,
+    replicates: int,
+    seed: int,
+    scenarios: Mapping[str, Sequence[Any]] | Sequence[Mapping[str, Any]] | None = None,
+    measures: Mapping[str, Callable[[Trial, Result], float]] | None = None,
+    folder: Folder | None = None,
+    workers: int | None = None,
+    client: Any = None,
+    progress: bool = True,
+) -> Study:
+    """A simulation study. The results depend on the seed, and not on where it runs.
+
+    Parameters
+    ----------
+    draw
+        ``draw(rng, **scenario)`` returns a ``Trial``.
+    estimators
+        By name, ``estimator(data, seed)`` returns a result. One that raises is counted as failed.
+    scenarios
+        Lists of values by argument, for every combination, or a list of scenarios.
+    measures
+        By name, further numbers to take from each fit: ``measure(trial, result)``.
+    folder
+        Keeps finished replicates, so that a run resumes or takes more replicates.
+    workers, client
+        The number of local processes (by default one a core), or a Dask client or address.
+    """
+    check_whole("replicates", replicates)
+    check_whole("seed", seed, least=0)
+    grid, measures = _grid(scenarios), dict(measures or {})
+    if not isinstance(estimators, Mapping) or not estimators:
+        raise InputError("estimators must map each name to a function of the data and a seed.")
+    clashes = [name for name in (*grid[0], *measures) if name in RESERVED]
+    if clashes:
+        raise InputError(f"{listing(clashes)} is a column of the study's tables. Use another name.")
+    tasks = {
+        f"{number}-{replicate}": partial(
+            _replicate, draw, estimators, measures, scenario, [seed, number, replicate]
+        )
+        for replicate in range(replicates)
+        for number, scenario in enumerate(grid)
+    }
+    design = {
+        "draw": draw,
+        "estimators": estimators,
+        "scenarios": grid,
+        "measures": measures,
+        "seed": seed,
+    }
+    outcomes = run_resumably(tasks, design, folder, Where(workers, client, progress))
+    study = Study.collect(grid, outcomes)
+    failed = study.fits[study.fits["error"] != ""]
+    if len(failed):
+        first = failed.iloc[0]
+        announce([
+            f"{len(failed):,} of {len(study.fits):,} fits failed; study.fits has their errors. "
+            f"The first, of {first['estimator']}: {first['error']}"
+        ])  # fmt: skip
+    return study
+
+
+def repeated_samples(
+    population: pd.DataFrame, *, outcome: str, area: str, size: int | float | pd.Series
+) -> Callable[..., Trial]:
+    """A ``draw`` for ``run``: simple random samples within the areas of your own population.
+
+    ``size`` is a number of units for every area, a fraction, or a Series by area; a scenario
+    may replace it. The sample gains a ``weight`` column, and the truth is the area means.
+    """
+    table = table_of(population, "population", area)
+    if table.has("weight"):
+        raise InputError("population has a column weight, which the samples need. Rename it.")
+    areas = levels_of(table.labels(area))
+    codes = locate(table.labels(area), areas, "population", "population", "area", "")
+    truth = pd.Series(np.bincount(codes, table.numbers(outcome)) / np.bincount(codes), areas)
+    return partial(_sample, table.frame, codes, truth, size=size)
+
+
+def _sample(
+    population: pd.DataFrame,
+    codes: np.ndarray,
+    truth: pd.Series,
+    rng: np.random.Generator,
+    *,
+    size: Any,
+) -> Trial:
+    units = np.bincount(codes)
+    if isinstance(size, pd.Series):
+        size = size.to_numpy()[
+            locate(truth.index, size.index, "population", "size", "area", "Add them.")
+        ]
+    elif isinstance(size, float) and 0 < size < 1:
+        size = np.maximum(np.round(size * units), 1)
+    else:
+        check_whole("size", size)
+    wanted = np.minimum(size, units)
+    order = np.lexsort([rng.random(len(codes)), codes])
+    place = np.arange(len(codes)) - (np.cumsum(units) - units)[codes[order]]
+    rows = np.sort(order[place < wanted[codes[order]]])
+    return Trial(
+        population.iloc[rows].assign(weight=units[codes[rows]] / wanted[codes[rows]]), truth
+    )
+
+
+def _grid(scenarios: Any) -> list[dict[str, Any]]:
+    if isinstance(scenarios, Mapping):
+        if not all(isinstance(values, list | tuple | range) for values in scenarios.values()):
+            raise InputError("scenarios must map each argument to a list of its values.")
+        combinations = itertools.product(*scenarios.values())
+        scenarios = [dict(zip(scenarios, values, strict=True)) for values in combinations]
+    grid = [{}] if scenarios is None else [dict(scenario) for scenario in scenarios]
+    if not grid or any(set(scenario) != set(grid[0]) for scenario in grid):
+        raise InputError("There must be at least one scenario, and all need the same arguments.")
+    return grid
+
+
+def _replicate(
+    draw: Callable[..., Trial],
+    estimators: Mapping[str, Estimator],
+    measures: Mapping[str, Any],
+    scenario: Mapping[str, Any],
+    entropy: list[int],
+) -> list[dict[str, Any]]:
+    rng = np.random.default_rng(entropy)
+    seed, trial = int(rng.integers(2**31)), draw(rng, **scenario)
+    if not isinstance(trial, Trial):
+        raise InputError(f"draw must return a sae.studies.Trial, not {type(trial).__name__}.")
+    fits = []
+    for name, estimator in estimators.items():
+        fit: dict[str, Any] = {"scenario": entropy[1], "replicate": entropy[2], "estimator": name}
+        began = perf_counter()
+        try:
+            result = estimator(trial.data, seed)
+            fit["seconds"] = perf_counter() - began
+            check_result(result, "An estimator's value")
+            fit |= {key: float(measure(trial, result)) for key, measure in measures.items()}
+            fit |= {"converged": float(result.converged), "warned": float(bool(result.warnings))}
+            fit |= {"error": "", "scores": _scores(trial, result)}
+        except Exception as error:  # counted, so that hard data sets are not quietly left out
+            fit["error"] = f"{type(error).__name__}: {error}"
+        fits.append(fit)
+    return fits
+
+
+def _scores(trial: Trial, result: Result) -> dict[str, list[Any]]:
+    truth = trial.truth
+    if not truth.index.isin(result.estimates.index).any():
+        raise InputError("The truth and the estimates have no label in common.")
+    names = [name for name in trial.parameters if name in result.parameters.index]
+    groups = ["areas"] * len(truth) if trial.groups is None else map(str, trial.groups)
+    found = np.vstack(
+        [result.estimates[_SCORED].reindex(truth.index), result.parameters.loc[names, _SCORED]]
+    )
+    return {
+        "quantity": [*groups, *names],
+        "label": [*map(label_text, truth.index), *names],
+        "truth": [*map(float, truth), *(float(trial.parameters[name]) for name in names)],
+        **dict(zip(_SCORED, found.T.tolist(), strict=True)),
+    }
