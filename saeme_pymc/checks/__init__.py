@@ -1,1 +1,13 @@
-"""The checks that statistical offices apply before they publish."""
+"""The checks that statistical offices apply before they publish. Each returns a ``Check``."""
+
+from saeme_pymc.checks.assumptions import morans_i, residuals
+from saeme_pymc.checks.brown import calibration, goodness_of_fit, overlap, regression
+from saeme_pymc.checks.check import Check
+from saeme_pymc.checks.precision import reliability
+from saeme_pymc.checks.predictive import posterior_predictive
+from saeme_pymc.checks.suite import run_all
+
+__all__ = [
+    "Check", "calibration", "goodness_of_fit", "morans_i", "overlap", "posterior_predictive",
+    "regression", "reliability", "residuals", "run_all",
+]  # fmt: skip

@@ -97,7 +97,7 @@ def _smoothed(values: np.ndarray, efficiency: float) -> np.ndarray:
 
 
 def _total(terms: pd.Series) -> list[float]:
-    return [terms.sum(skipna=False), np.sqrt(len(terms) * terms.var(ddof=0))]
+    return [terms.sum(skipna=False), np.sqrt(len(terms) * terms.var())]
 
 
 def _same_data(one: Result, other: Result) -> bool:

@@ -1,0 +1,152 @@
+"""What the residuals say of a model's assumptions."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special, stats
+
+from saeme_pymc.checks.check import ALPHA, FEWEST, Check, Inapplicable, p_text
+from saeme_pymc.checks.pairs import effective_sizes
+from saeme_pymc.errors import label_text
+from saeme_pymc.inputs.neighbours import read_graph
+from saeme_pymc.numerics.graphs import adjacency
+from saeme_pymc.results.result import Result, check_result
+
+_FEWEST_CASES = 5  # expected in an area, for its rate to be near normal on the link scale
+_FEWEST_FOR_SHAPE = 20  # the tests of skewness and kurtosis are approximations
+
+
+def residuals(result: Result, *, units: bool = False) -> Check:
+    """Test standardised residuals for curvature, uneven spread, skew, heavy tails and outliers.
+
+    The residuals are the areas', or with ``units`` the sampled units'. ``table`` has a row for
+    each test. One counts only if its size would matter, since with thousands of residuals any
+    departure is significant. The p-value is the least of those, times the number of tests.
+    The statistic is the largest absolute residual.
+    """
+    found = standardised(result, units)
+    fitted, r = found["fitted"].to_numpy(), found["residual"].to_numpy()
+    m, worst = len(r), int(np.abs(r).argmax())
+    largest = float(abs(r[worst]))
+    name = f"{'row ' * units}{label_text(found.index[worst])}"
+    # Each test: its size, its p-value, the size that matters, and what it means.
+    tests = {
+        "curvature": (*_curvature(fitted, r), 0.1, "bend with the fitted values"),
+        "spread": (*_spread(fitted, r), 0.1, "change in spread with the fitted values"),
+        "outlier": (largest, min(1, 2 * m * stats.norm.sf(largest)), 0, "hold an outlier"),
+    }
+    if m >= _FEWEST_FOR_SHAPE:
+        heavy = stats.kurtosistest(r, alternative="greater").pvalue
+        tests["skewness"] = (stats.skew(r), stats.skewtest(r).pvalue, 0.5, "are skewed")
+        tests["kurtosis"] = (stats.kurtosis(r), heavy, 1.0, "have heavy tails")
+    table = pd.DataFrame.from_dict(tests, "index", columns=["size", "p_value", "least", "words"])
+    table = table.dropna().rename_axis("test")
+    adjusted = (table["p_value"] * len(table)).where(table["size"].abs() >= table["least"], 1)
+    table["fired"], p_value = adjusted < ALPHA, float(min(adjusted.min(), 1))
+    finding = "show no marked curvature, uneven spread, skew or outlier"
+    if fired := bool(table["fired"].any()):
+        *others, last = table.loc[table["fired"], "words"]
+        finding = f"{', '.join(others)}{' and ' * bool(others)}{last} ({p_text(p_value)})"
+    kind = "unit" if units else "area"
+    sentence = f"The {m:,} {kind} residuals {finding}. The largest is {r[worst]:.1f}, for {name}."
+    if fired:
+        sentence += " Check the data there, and try another transform or further covariates."
+    table = table[["size", "p_value", "fired"]]
+    return Check(f"{kind.title()} residuals", largest, p_value, fired, sentence, table)
+
+
+def morans_i(result: Result, neighbours: Any = None) -> Check:
+    """Whether neighbouring areas have like residuals. The statistic is Moran's I.
+
+    ``neighbours`` takes the forms that the factories take, and is by default the fit's own.
+    Every pair counts equally. The test is one-sided, with the variance that I has over all
+    permutations of the residuals (Cliff and Ord 1981).
+    """
+    found = _residual_table(result, "residuals")
+    graph = (
+        result._state.get("graph") if neighbours is None else read_graph(neighbours, found.index)
+    )
+    if graph is None:
+        raise Inapplicable(f"{result.method} was fitted without neighbours. Pass neighbours=.")
+    nodes = graph.nodes(found.index)
+    weights = adjacency(graph.edges, len(graph.index))[nodes][:, nodes]
+    degree = weights.sum(axis=1)
+    z = (found["residual"] - found["residual"].mean()).to_numpy()
+    m, s0, s2 = len(z), degree.sum(), 4 * degree @ degree
+    if not 0 < s0 < m * (m - 1):
+        raise Inapplicable("Moran's I needs some sampled areas that touch, and some that do not.")
+    statistic, expected = float(m / s0 * (z @ (weights @ z)) / (z @ z)), -1 / (m - 1)
+    s1, kurtosis = 2 * s0, m * np.sum(z**4) / (z @ z) ** 2
+    second_moment = (
+        m * ((m * m - 3 * m + 3) * s1 - m * s2 + 3 * s0**2)
+        - kurtosis * ((m * m - m) * s1 - 2 * m * s2 + 6 * s0**2)
+    ) / ((m - 1) * (m - 2) * (m - 3) * s0**2)
+    p_value = float(stats.norm.sf((statistic - expected) / np.sqrt(second_moment - expected**2)))
+    fired = p_value < ALPHA
+    finding = "neighbours are alike" if fired else "no spatial pattern is left"
+    sentence = (
+        f"Moran's I of the residuals is {statistic:.2f}, where chance gives {expected:.2f}: "
+        f"{finding} ({p_text(p_value)})."
+        + " A model with neighbours= can use that."
+        * (fired and not result._state.get("graph"))
+    )
+    around = weights @ z / np.where(degree > 0, degree, np.nan)
+    table = pd.DataFrame({"residual": z, "neighbours": around}, found.index)
+    return Check("Moran's I", statistic, p_value, fired, sentence, table)
+
+
+def standardised(result: Result, units: bool) -> pd.DataFrame:
+    """The residuals that should look normal, with their fitted values."""
+    found = _residual_table(result, "unit_residuals" if units else "residuals")
+    sizes = effective_sizes(result)
+    if sizes is None:
+        return found
+    if units:
+        raise Inapplicable("The unit residuals of a binary outcome are never normal.")
+    fitted, transform = found["fitted"], result.provenance.get("transform")
+    rate = np.sin(fitted) ** 2 if transform == "arcsine" else special.expit(fitted)
+    found = found[sizes[found.index] * np.minimum(rate, 1 - rate) >= _FEWEST_CASES]
+    if len(found) < FEWEST:
+        raise Inapplicable(
+            f"Too few areas expect {_FEWEST_CASES} cases for their residuals to be normal. "
+            "Rely on the posterior predictive check."
+        )
+    return found
+
+
+def _residual_table(result: Result, name: str) -> pd.DataFrame:
+    check_result(result, "result")
+    if name not in result.tables:
+        raise Inapplicable(f"{result.method} has no {name.replace('_', ' ')}.")
+    found = result.tables[name][["fitted", "residual"]].dropna()
+    if len(found) < FEWEST or found["residual"].std() < 1e-9:
+        raise Inapplicable(f"The check needs {FEWEST} residuals that differ.")
+    return found
+
+
+def _curvature(fitted: np.ndarray, r: np.ndarray) -> tuple[float, float]:
+    """The correlation with the square of the fitted value, beyond a straight line."""
+    x = _scaled(fitted)
+    line = np.column_stack([np.ones_like(x), x])
+    both = np.column_stack([x**2, r])
+    square, rest = (both - line @ np.linalg.lstsq(line, both)[0]).T
+    if square.std() < 1e-6 or rest.std() < 1e-9:
+        return np.nan, np.nan
+    size = float(np.corrcoef(square, rest)[0, 1])
+    t = size * np.sqrt((len(r) - 3) / max(1 - size**2, 1e-12))
+    return size, float(2 * stats.t.sf(abs(t), len(r) - 3))
+
+
+def _spread(fitted: np.ndarray, r: np.ndarray) -> tuple[float, float]:
+    x = _scaled(fitted)
+    if not x.any() or np.ptp(np.abs(r)) == 0:
+        return np.nan, np.nan
+    found = stats.spearmanr(x, np.abs(r))
+    return float(found.statistic), float(found.pvalue)
+
+
+def _scaled(fitted: np.ndarray) -> np.ndarray:
+    if fitted.std() <= 1e-9 * np.abs(fitted).max():
+        return np.zeros_like(fitted)
+    return (fitted - fitted.mean()) / fitted.std()

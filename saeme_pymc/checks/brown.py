@@ -1,0 +1,171 @@
+"""The four checks of Brown, Chambers, Heady and Heasman (2001) against direct estimates.
+
+Their reference distributions take the two estimates as independent. A shrinkage estimate
+contains the direct one, so here the references allow for that.
+"""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from saeme_pymc.checks.check import ALPHA, Check, Inapplicable, p_text
+from saeme_pymc.checks.lineup import by_area, numbers_by_area
+from saeme_pymc.checks.pairs import paired
+from saeme_pymc.errors import InputError, counted, label_text, listing, plural
+from saeme_pymc.results.result import Result
+
+_MISSES = 0.05  # the share of areas whose intervals may fail to overlap
+
+
+def regression(result: Result) -> Check:
+    """Regress the direct estimates on the model's, to find bias. The statistic is the slope.
+
+    The two share sampling error, with a covariance of up to the model's mean squared error, so
+    a right model has a slope between 1 and ``table["highest_slope"]``. The test is of that and
+    of a mean difference of zero, and allows the variances to differ.
+    """
+    pairs = paired(result, with_errors=False)
+    estimate, gap = pairs["estimate"].to_numpy(), (pairs["direct"] - pairs["estimate"]).to_numpy()
+    centred, m = estimate - estimate.mean(), len(pairs)
+    if centred.std() <= 1e-9 * np.abs(estimate).max() or not gap.any():
+        raise Inapplicable("The estimates are all alike, or are the direct estimates themselves.")
+    shared = np.fmin(pairs["var"], pairs["direct_var"]).fillna(0).mean()
+    products = (gap - gap.mean()) * centred
+    moments = np.column_stack([gap, products - np.clip(products.mean(), 0, shared)])
+    moments /= [np.sqrt(np.mean(gap**2)), np.sqrt(np.mean(gap**2)) * centred.std()]
+    mean = moments.mean(axis=0)
+    hotelling = m * mean @ np.linalg.solve(np.cov(moments.T) + 1e-12 * np.eye(2), mean)
+    p_value = float(stats.f.sf(hotelling * (m - 2) / (2 * (m - 1)), 2, m - 2))
+    slope, highest = 1 + products.mean() / centred.var(), 1 + shared / centred.var()
+    line = {
+        "intercept": pairs["direct"].mean() - slope * estimate.mean(),
+        "slope": slope,
+        "highest_slope": highest,
+        "mean_difference": gap.mean(),
+    }
+    fired = p_value < ALPHA
+    sentence = (
+        f"Direct estimates rise by {slope:.2f} for each unit of the model's, where 1 to "
+        f"{highest:.2f} is expected, and lie {_rounded(abs(gap.mean()))} "
+        f"{'above' if gap.mean() > 0 else 'below'} them on average: "
+        f"{'the model estimates look biased' if fired else 'no sign of bias'} ({p_text(p_value)})."
+    )
+    table = pd.DataFrame([line])
+    return Check("Regression of direct on model", float(slope), p_value, fired, sentence, table)
+
+
+def goodness_of_fit(result: Result) -> Check:
+    """Whether the estimates are too far from the direct ones. The statistic is Brown's W.
+
+    W sums (direct − estimate)² / (sampling variance + mean squared error). Under shrinkage it
+    is expected to fall well short of the number of areas, so it is referred to a scaled χ²
+    with the mean and variance that a right model would give it.
+    """
+    pairs = paired(result)
+    gap, total = pairs["direct"] - pairs["estimate"], pairs["direct_var"] + pairs["var"]
+    wald, shares = float((gap**2 / total).sum()), pairs["gap_var"] / total
+    scale = (shares**2).sum() / shares.sum()
+    p_value = float(stats.chi2.sf(wald / scale, shares.sum() / scale))
+    table = pd.DataFrame({"estimate": pairs["estimate"], "z": gap / np.sqrt(pairs["gap_var"])})
+    fired = p_value < ALPHA
+    finding = "the estimates are as close to the direct ones as they should be"
+    if fired:
+        worst = listing(table["z"].abs().nlargest(3).index)
+        finding = f"the estimates are too far from the direct ones, most of all in {worst}"
+    sentence = (
+        f"W is {wald:,.1f} over {plural(len(pairs), 'area')}, where a right model would give "
+        f"about {shares.sum():,.1f}: {finding} ({p_text(p_value)})."
+    )
+    return Check("Goodness of fit", wald, p_value, fired, sentence, table)
+
+
+def overlap(result: Result) -> Check:
+    """Whether model and direct intervals overlap. The statistic is the share that do.
+
+    Both are narrowed so that two independent estimates of the same figure would overlap 95%
+    of the time. Shrinkage raises that share, so the check is a lenient one.
+    """
+    pairs = paired(result)
+    model_se, direct_se = np.sqrt(pairs["var"]), np.sqrt(pairs["direct_var"])
+    z = stats.norm.isf(_MISSES / 2) * np.hypot(model_se, direct_se) / (model_se + direct_se)
+    table = pairs[["estimate", "direct"]].assign(
+        half_width=z * model_se, direct_half_width=z * direct_se
+    )
+    table["overlaps"] = (pairs["direct"] - pairs["estimate"]).abs() <= z * (model_se + direct_se)
+    apart, m = table.index[~table["overlaps"]], len(table)
+    p_value = float(stats.binom.sf(len(apart) - 1, m, _MISSES))
+    fired = p_value < ALPHA
+    sentence = f"The model and direct intervals overlap in all {m:,} areas."
+    if len(apart):
+        sentence = (
+            f"The model and direct intervals fail to overlap in {len(apart):,} of {m:,} areas "
+            f"({listing(apart, 4)}), {'more than' if fired else 'which is in keeping with'} "
+            f"the 5% that chance allows ({p_text(p_value)})."
+        )
+    return Check("Overlap of intervals", 1 - len(apart) / m, p_value, fired, sentence, table)
+
+
+def calibration(result: Result, regions: Any = None, *, sizes: Any = None) -> Check:
+    """Whether the estimates add up to the direct ones in larger regions.
+
+    The statistic is a χ² with a degree of freedom for each region. Areas with no direct
+    estimate are left out of both sides.
+
+    Parameters
+    ----------
+    regions
+        Each area's region, as a Series by area. By default all areas form one region.
+    sizes
+        Each area's population, as a Series by area. Leave it out for totals; means then count
+        equally.
+    """
+    pairs = paired(result)
+    region, weight = pd.Series("All areas", pairs.index), pd.Series(1.0, pairs.index)
+    if regions is not None:
+        region = _complete(by_area(regions, pairs.index, "regions"), "regions")
+    if sizes is not None:
+        weight = _complete(numbers_by_area(sizes, pairs.index, "sizes"), "sizes")
+        if (weight <= 0).any():
+            raise InputError(
+                f"sizes must be positive, unlike {counted(weight.index[weight <= 0])}."
+            )
+    codes, labels = pd.factorize(region)
+    weight = weight / weight.groupby(codes).transform("sum")
+    parts = {
+        "areas": 1,
+        "estimate": weight * pairs["estimate"],
+        "direct": weight * pairs["direct"],
+        "se": weight**2 * pairs["gap_var"],
+    }
+    table = pd.DataFrame(parts).groupby(codes).sum().set_axis(pd.Index(labels, name="region"))
+    table["se"] **= 0.5
+    table["ratio"] = table["direct"] / table["estimate"].where(table["estimate"] != 0)
+    table["z"] = (table["direct"] - table["estimate"]) / table["se"]
+    statistic = float((table["z"] ** 2).sum())
+    p_value = float(stats.chi2.sf(statistic, len(table)))
+    fired = p_value < ALPHA
+    worst = int(table["z"].abs().argmax())
+    where = "Over all areas"
+    if len(table) > 1:
+        where = f"Of {len(table):,} regions, {label_text(labels[worst])} agrees least. There"
+    model, direct = table["estimate"].iloc[worst], table["direct"].iloc[worst]
+    finding = "more than chance explains" if fired else "within chance"
+    sentence = (
+        f"{where} the model's {'unweighted ' * (sizes is None)}mean is {_rounded(model, 4)} and "
+        f"the direct one {_rounded(direct, 4)}: {finding} ({p_text(p_value)})."
+        + " Add the region to the formula, or benchmark."
+        * (fired and len(table) > 1)
+    )
+    return Check("Calibration to regions", statistic, p_value, fired, sentence, table)
+
+
+def _complete(values: pd.Series, name: str) -> pd.Series:
+    if values.isna().any():
+        raise InputError(f"{name} lacks {counted(values.index[values.isna()])}. Add them.")
+    return values
+
+
+def _rounded(value: float, digits: int = 2) -> str:
+    return f"{value:,.0f}" if abs(value) >= 10**digits - 0.5 else f"{value:.{digits}g}"

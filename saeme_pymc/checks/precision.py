@@ -1,0 +1,74 @@
+"""Which estimates are precise enough to publish."""
+
+from collections.abc import Sequence
+from numbers import Real
+
+import numpy as np
+import pandas as pd
+
+from saeme_pymc.checks.check import Check
+from saeme_pymc.checks.lineup import Lineup, noun_of
+from saeme_pymc.errors import InputError, listing, plural
+from saeme_pymc.results.result import Result, check_result
+
+BANDS = (0.165, 0.333)
+FLAGS = ("reliable", "caution", "unreliable", "no CV")
+_SIZES = {"under 5": 5, "5–15": 15, "15–30": 30, "30–100": 100, "100–300": 300, "300+": np.inf}
+
+
+def reliability(result: Result, bands: Sequence[float] = BANDS) -> Check:
+    """Flag each estimate by its coefficient of variation.
+
+    An estimate is ``reliable`` up to the first band, needs ``caution`` up to the second, and
+    is ``unreliable`` above it. With no standard error, or a value of zero, it has ``no CV``.
+    ``table`` has each area's ``cv`` and ``flag``. The statistic is the share that are reliable,
+    and the check fires if any is unreliable or lacks a standard error.
+    """
+    check_result(result, "result")
+    (low, high), table = checked_bands(bands), result.estimates
+    flag = flags(table["cv"], bands)
+    count, noun = flag.value_counts(), noun_of(table.index)
+    sentence = f"Every {noun} has a CV of at most {100 * low:g}%, and is reliable."
+    if count["reliable"] < len(table):
+        worst = listing(table["cv"][flag == "unreliable"].sort_values(ascending=False).index, 3)
+        words = {
+            "reliable": f"reliable (CV up to {100 * low:g}%)",
+            "caution": "to be used with caution",
+            "unreliable": f"unreliable (CV above {100 * high:g}%: {worst})",
+            "no CV": "without a CV",
+        }
+        parts = [
+            f"{count[name]:,} {'is' if count[name] == 1 else 'are'} {text}"
+            for name, text in words.items()
+            if count[name]
+        ]
+        sentence = f"Of {plural(len(table), noun)}, {'; '.join(parts)}."
+    unknown = (flag == "no CV") & (table["se"] != 0)
+    fired = bool(count["unreliable"] or unknown.any())
+    share = float(count["reliable"] / len(table))
+    return Check("Reliability", share, np.nan, fired, sentence, table[["cv"]].assign(flag=flag))
+
+
+def flags(cv: pd.Series, bands: Sequence[float]) -> pd.Series:
+    """The flag of each CV."""
+    values = cv.to_numpy(float)
+    codes = np.where(np.isnan(values), 3, np.searchsorted(checked_bands(bands), values))
+    return pd.Series(pd.Categorical.from_codes(codes, FLAGS), cv.index, name="flag")
+
+
+def cell_sizes(lineup: Lineup) -> pd.Series:
+    """Each cell's band of size: by its true count, or else by the methods' mean estimate."""
+    size = lineup.column("estimate").mean(axis=1)
+    size = size if lineup.truth is None else lineup.truth.fillna(size)
+    bands = pd.cut(size, [-np.inf, *_SIZES.values()], right=False, labels=list(_SIZES))
+    return bands.where(lineup.common).cat.remove_unused_categories()
+
+
+def checked_bands(bands: Sequence[float]) -> tuple[float, float]:
+    """Refuse anything but two rising fractions."""
+    values = list(bands) if np.iterable(bands) else []
+    if len(values) == 2 and all(isinstance(value, Real) for value in values):
+        low, high = map(float, values)
+        if 0 < low < high <= 1:
+            return low, high
+    raise InputError(f"The CV bands must be two rising fractions, such as {BANDS}, not {bands!r}.")

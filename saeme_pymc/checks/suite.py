@@ -1,0 +1,42 @@
+"""Every check that applies to a result."""
+
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from typing import Any
+
+from saeme_pymc.checks.assumptions import morans_i, residuals
+from saeme_pymc.checks.brown import calibration, goodness_of_fit, overlap, regression
+from saeme_pymc.checks.check import Check, Inapplicable
+from saeme_pymc.checks.precision import BANDS, reliability
+from saeme_pymc.checks.predictive import posterior_predictive
+from saeme_pymc.results.result import Result
+
+
+def run_all(
+    result: Result,
+    *,
+    regions: Any = None,
+    sizes: Any = None,
+    neighbours: Any = None,
+    bands: Sequence[float] = BANDS,
+) -> dict[str, Check]:
+    """The checks by name, without those for which the result lacks something.
+
+    Call a missing check by itself to be told what that is.
+    """
+    calls: dict[str, Callable[[], Check]] = {
+        "regression": lambda: regression(result),
+        "goodness_of_fit": lambda: goodness_of_fit(result),
+        "overlap": lambda: overlap(result),
+        "calibration": lambda: calibration(result, regions, sizes=sizes),
+        "residuals": lambda: residuals(result),
+        "unit_residuals": lambda: residuals(result, units=True),
+        "posterior_predictive": lambda: posterior_predictive(result),
+        "morans_i": lambda: morans_i(result, neighbours),
+        "reliability": lambda: reliability(result, bands),
+    }
+    found = {}
+    for name, call in calls.items():
+        with suppress(Inapplicable):
+            found[name] = call()
+    return found
