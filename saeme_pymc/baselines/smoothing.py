@@ -1,0 +1,179 @@
+"""A generalised variance function: steadier sampling variances, and some for every area."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+from scipy.optimize import nnls
+
+from saeme_pymc.baselines.direct import DirectMoments
+from saeme_pymc.errors import InputError, check_choice, counted
+from saeme_pymc.inputs.table import table_of
+from saeme_pymc.results.result import Result
+
+_FORMS = (None, "constant", "proportion", "relative")
+_FEWEST_AREAS = 3
+_REWEIGHTINGS = 25
+
+
+def smooth_variances(
+    data: Result | pd.DataFrame,
+    *,
+    outcome: str | None = None,
+    area: str | None = None,
+    sampling_var: str | None = None,
+    sampling_se: str | None = None,
+    size: str = "n",
+    form: str | None = None,
+    strength: float = 20.0,
+) -> pd.DataFrame:
+    """Area-level data with smoothed sampling variances, ready for ``area_level``.
+
+    The variance function is a / units + b / clusters, with both counts adjusted for unequal
+    weights. It is fitted to all areas, allowing for the downward bias of a variance from few
+    clusters. For a table, which says nothing of the design, it is a / ``size``. Each area then
+    gets a weighted mean of the function and of its own variance.
+
+    Parameters
+    ----------
+    data
+        The result of ``baselines.direct``, or a table with one row for each area.
+    outcome, area, sampling_var, sampling_se, size
+        For a table only: its columns, with one of ``sampling_var`` and ``sampling_se``. The
+        variance may be missing or zero. ``size`` is the sample size.
+    form
+        How the variance depends on the area's mean μ: ``"constant"``, ``"proportion"``
+        (as μ(1 − μ)) or ``"relative"`` (as μ², for incomes and the like). By default it is
+        ``"proportion"`` for the proportions of ``direct``, and otherwise ``"constant"``.
+    strength
+        The degrees of freedom at which an area's own variance gets half the weight.
+        ``float("inf")`` uses the function alone.
+
+    Returns
+    -------
+    DataFrame
+        For a result, its ``tables["area_data"]`` with the areas as a column, each ``x_var`` and
+        ``x_y_cov`` smoothed, and the former variances in ``x_raw_var``. For a table, a copy with
+        the variance's or standard error's column smoothed, and the former in ``<column>_raw``.
+    """
+    check_choice("form", form, _FORMS)
+    if isinstance(strength, bool) or not isinstance(strength, int | float) or not strength > 0:
+        raise InputError(f"strength must be a positive number, such as 20, not {strength!r}.")
+    if not isinstance(data, Result):
+        return _smooth_table(data, outcome, area, sampling_var, sampling_se, size, form, strength)
+    if "direct_moments" not in data._state or "area_data" not in data.tables:
+        raise InputError(
+            f"smooth_variances takes the result of baselines.direct or a table, not {data.method}."
+        )
+    if any(column is not None for column in (outcome, area, sampling_var, sampling_se)):
+        raise InputError("A direct result knows its own columns. Pass only form and strength.")
+    raw: DirectMoments = data._state["direct_moments"]
+    former = {f"{name}_raw_var": raw.cov[:, j, j] for j, name in enumerate(raw.names)}
+    smoothed = _smooth(raw, form, strength).columns()
+    return smoothed.assign(n=data.tables["area_data"]["n"], **former).reset_index()
+
+
+def _smooth_table(
+    data: pd.DataFrame,
+    outcome: str | None,
+    area: str | None,
+    sampling_var: str | None,
+    sampling_se: str | None,
+    size: str,
+    form: str | None,
+    strength: float,
+) -> pd.DataFrame:
+    table = table_of(data, "data", area)
+    if outcome is None or area is None or (sampling_var is None) == (sampling_se is None):
+        raise InputError(
+            "To smooth a table, pass outcome, area and exactly one of sampling_var and sampling_se."
+        )
+    column, power = (sampling_var, 1) if sampling_se is None else (sampling_se, 2)
+    table.column(column)
+    estimate = table.numbers(outcome, needed=False)
+    rows = ~np.isnan(estimate)
+    given = table.amounts(column, "A variance or standard error cannot be.", needed=False)
+    n = table.positive(size, "It is the area's sample size.", needed=rows)[rows]
+    raw = DirectMoments(
+        table.area_index()[rows],
+        (outcome,),
+        estimate[rows, None],
+        given[rows, None, None] ** power,
+        np.array([False]),
+        np.maximum(n - 1, 0),
+        1 / n[:, None],
+        1 / n[:, None],
+    )
+    smoothed = np.full(len(rows), np.nan)
+    smoothed[rows] = _smooth(raw, form, strength).cov[:, 0, 0] ** (1 / power)
+    return table.frame.assign(**{str(column): smoothed, f"{column}_raw": given})
+
+
+def _smooth(raw: DirectMoments, form: str | None, strength: float) -> DirectMoments:
+    """Each step keeps the covariance matrices positive semi-definite."""
+    usable = ~np.isnan(raw.cov[:, 0, 0]) & (raw.freedom > 0) & (raw.seen_terms[:, 0] > 0)
+    if usable.sum() < _FEWEST_AREAS:
+        raise InputError(
+            f"Smoothing needs a variance from at least {_FEWEST_AREAS} areas with two or more "
+            f"units or clusters, but has {usable.sum()}. Use larger areas."
+        )
+    fits = [_variance_function(raw, j, usable, form) for j in range(len(raw.names))]
+    true, seen = np.sqrt(np.stack(fits, axis=-1))
+    scaled = np.zeros_like(raw.cov)
+    scaled[usable] = raw.cov[usable] / _outer(seen[usable])
+    freedom = np.where(usable, raw.freedom, 0)
+    pooled = np.average(scaled, axis=0, weights=freedom)
+    correlation = pooled / _outer(np.sqrt(pooled.diagonal()))
+    own = (freedom / (freedom + strength))[:, None, None]
+    return replace(raw, cov=(own * scaled + (1 - own) * correlation) * _outer(true))
+
+
+def _variance_function(
+    raw: DirectMoments, j: int, usable: np.ndarray, form: str | None
+) -> np.ndarray:
+    """The fitted variance of one variable, and the fitted mean of its estimate: 2 × areas."""
+    name, estimate, variance = raw.names[j], raw.estimate[:, j], raw.cov[usable, j, j]
+    if not variance.any():
+        raise InputError(f"The variance of {name} is zero in every area, so none can be fitted.")
+    terms = np.stack([raw.true_terms, raw.seen_terms])
+
+    def fit(terms: np.ndarray) -> np.ndarray:
+        return terms @ _coefficients(terms[1, usable], variance, raw.freedom[usable])
+
+    form = form or ("proportion" if raw.proportion[j] else "constant")
+    if form == "constant":
+        return fit(terms)
+    outside = (estimate < 0) | ((estimate > 1) & (form == "proportion"))
+    if outside.any():
+        allowed = "between 0 and 1" if form == "proportion" else "that are not negative"
+        raise InputError(
+            f"form={form!r} needs estimates {allowed}, unlike those of {name} in "
+            f"{counted(raw.index[outside])}. Rescale them, or pass form='constant'."
+        )
+    mean = _shrunk(estimate, fit(terms)[0])
+    return fit(terms * (mean * (1 - mean) if form == "proportion" else mean**2)[:, None])
+
+
+def _coefficients(terms: np.ndarray, variance: np.ndarray, freedom: np.ndarray) -> np.ndarray:
+    """A gamma regression with the identity link and no negative coefficient. Zeros count."""
+    scale = np.where(terms.any(axis=0), terms.mean(axis=0), 1)
+    terms, unit = terms / scale, variance.mean()
+    coefficients = np.ones(terms.shape[1])
+    for _ in range(_REWEIGHTINGS):
+        # The floor keeps an area from ruling the fit when a term that it lacks takes over.
+        weight = np.sqrt(freedom) / np.maximum(terms @ coefficients, 1e-6 * terms[:, 0])
+        update = nnls(terms * weight[:, None], variance / unit * weight)[0]
+        coefficients = (coefficients + update) / 2 if terms.shape[1] > 1 else update
+    return coefficients * unit / scale
+
+
+def _shrunk(estimate: np.ndarray, variance: np.ndarray) -> np.ndarray:
+    """Rough area means. The estimates themselves would give a low one a low variance too."""
+    between = max(estimate.var(ddof=1) - variance.mean(), 0)
+    total = np.maximum(between + variance, 1e-12 * variance.max())
+    centre = np.average(estimate, weights=1 / total)
+    return centre + between / total * (estimate - centre)
+
+
+def _outer(vectors: np.ndarray) -> np.ndarray:
+    return vectors[..., :, None] * vectors[..., None, :]
