@@ -1,0 +1,134 @@
+"""Generalised raking (Deville, Särndal and Sautory 1993), with linearised standard errors."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from saeme_pymc.errors import check_level, counted
+from saeme_pymc.inputs.cross_table import CrossTable, read_cross_table, shares
+from saeme_pymc.inputs.margins import margins_table, meet
+from saeme_pymc.numerics.blocks import blocks
+from saeme_pymc.numerics.groups import membership
+from saeme_pymc.results.result import Result, new_result
+from saeme_pymc.results.summary import from_mse
+
+
+def generalised_raking(
+    sample: pd.DataFrame,
+    *,
+    outcome: str | Sequence[str],
+    by: str | Sequence[str] | None,
+    area: str,
+    margins: pd.DataFrame,
+    totals: pd.DataFrame | Sequence[pd.DataFrame] | None = None,
+    count: str = "count",
+    weight: str | None = None,
+    sample_count: str | None = None,
+    estimate: str | None = None,
+    sample_size: str | None = None,
+    structural_zeros: pd.DataFrame | Sequence[pd.DataFrame] | None = None,
+    level: float = 0.95,
+) -> Result:
+    """The design-based table: the sample's weights, scaled until they meet the census.
+
+    The arguments are those of ``table``. The standard errors take each area as a stratum
+    whose people were drawn one by one, without replacement. Where the sample shows no
+    variation, as in an empty cell, the standard error is missing. If empty cells put the
+    margins out of reach, some are filled from their group's shares over all areas, and a
+    warning names them.
+    """
+    check_level(level)
+    table = read_cross_table(
+        sample,
+        outcome=outcome,
+        by=by,
+        area=area,
+        margins=margins,
+        totals=totals,
+        count=count,
+        weight=weight,
+        sample_count=sample_count,
+        estimate=estimate,
+        sample_size=sample_size,
+        structural_zeros=structural_zeros,
+    )
+    fitted = calibrated(table)
+    seen, counted_fully = table.sample.counts > 0, _counted_fully(table)
+    certain = ~table.allowed | counted_fully | (table.allowed.sum(axis=2, keepdims=True) == 1)
+    variance = _variance(table, fitted * seen * ~counted_fully)
+    blind = ~certain & ~(variance > 1e-12 * fitted**2)
+    variance = np.where(certain, 0, np.where(blind, np.nan, variance))
+    estimates = from_mse(fitted.ravel(), variance.ravel(), table.index, level)
+    estimates["lower"] = estimates["lower"].clip(lower=0)
+
+    notes = list(table.notes)
+    if (filled := ~seen & (fitted > 0)).any():
+        worst = np.argsort(-(fitted * filled).ravel(), stable=True)[: filled.sum()]
+        notes.append(
+            "Raking the sample alone cannot meet the margins, because of its zeros. As a fallback, "
+            f"the shares over all areas were used to fill {counted(table.index[worst], 'empty cell')}."
+        )
+    if blind.any():
+        notes.append(
+            f"The standard error is missing for {counted(table.index[blind.ravel()], 'cell')}. The "
+            "sample is empty there or shows no variation, which does not make the estimate exact."
+        )
+    return new_result(
+        method="Generalised raking",
+        outcome=table.outcome,
+        estimates=estimates.assign(**table.extras()),
+        level=level,
+        warnings=notes,
+        tables={"margins": margins_table(table.margins, fitted.reshape(1, -1))},
+        provenance=table.provenance(),
+        _state={"margins": table.margins},
+    )
+
+
+def calibrated(table: CrossTable) -> np.ndarray:
+    """The raked counts, by area, group and category."""
+    fully = _counted_fully(table)
+    fixed, census = table.floor * fully, table.census[..., None] * ~fully
+    start = fixed + shares(table.sample.weighted) * census
+    expected = table.pooled_shares() * census
+    raked = meet(start.reshape(1, -1), table.margins, table.index, expected.ravel(), fixed.ravel())
+    return raked.draws.reshape(start.shape)
+
+
+def _counted_fully(table: CrossTable) -> np.ndarray:
+    """Where everybody was sampled, the counts are the truth and are left alone."""
+    return (table.floor.sum(axis=2) >= table.census)[..., None]
+
+
+def _variance(table: CrossTable, fitted: np.ndarray) -> np.ndarray:
+    """The variance of each cell's residuals from the weighted regression on all the margins.
+
+    Centring within each area and group removes the census margins, which are many. That
+    leaves a small regression on the totals.
+    """
+    sizes, population = table.sample.area_sizes, table.census.sum(axis=1)
+    stratum = (1 - sizes / np.maximum(population, 1e-100)) * sizes / np.maximum(sizes - 1, 1)
+    growth = fitted / np.where(fitted > 0, table.sample.weighted, 1)
+    squares = growth**2 * table.sample.squared * stratum[:, None, None]
+    share, row_squares = shares(fitted), squares.sum(axis=2, keepdims=True)
+    variance = (squares * (1 - 2 * share) + share**2 * row_squares).ravel()
+    if len(table.margins) == 1:
+        return variance.reshape(fitted.shape)
+
+    weights, squares, share = (sparse.diags_array(a.ravel()) for a in (fitted, squares, share))
+    rows, *totals = (membership(margin.codes, len(margin.target)) for margin in table.margins)
+    design = sparse.vstack(totals).T
+    design = (design - rows.T @ (rows @ share @ design)).tocsr()
+    information = (design.T @ weights @ design).toarray()
+    unit = np.sqrt(np.maximum(information.diagonal(), 1e-9))
+    inverse = np.linalg.pinv(information / unit / unit[:, None], 1e-10, hermitian=True)
+    inverse /= unit * unit[:, None]
+    spread = (design.T @ squares @ design).toarray()
+    crossed = (squares @ design - share @ (rows.T @ (rows @ squares @ design))).tocsr()
+    leverage = (weights @ design).tocsr()
+    for block in blocks(len(variance), len(inverse)):
+        slopes = leverage[block] @ inverse
+        variance[block] += ((slopes @ spread - 2 * crossed[block].toarray()) * slopes).sum(axis=1)
+    return variance.reshape(fitted.shape)

@@ -1,0 +1,212 @@
+"""Area estimates adjusted to agree with a figure for the whole, or for each region."""
+
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+from scipy.special import ndtri
+
+from saeme_pymc.errors import InputError, check_choice, check_seed, counted, listing
+from saeme_pymc.inputs.cells import area_weights, by_area, numbers_by_area, unused_notes
+from saeme_pymc.inputs.labels import levels_of, positions
+from saeme_pymc.numerics.blocks import blocks
+from saeme_pymc.results.redraw import with_draws
+from saeme_pymc.results.result import Result, check_result
+from saeme_pymc.results.summary import COLUMNS
+
+_SURPRISING = 4.0  # standard errors between a target and the estimates' own figure
+
+
+def benchmark(
+    fit: Result,
+    target: Any,
+    *,
+    sizes: Any,
+    by: Any = None,
+    method: str = "ratio",
+    target_se: Any = None,
+    seed: int | None = None,
+) -> Result:
+    """A new result whose areas average to ``target``, draw by draw.
+
+    Parameters
+    ----------
+    fit
+        Any result by area. A baseline has no draws, so its estimates are adjusted and the
+        square of each adjustment is added to its mean squared error.
+    target
+        The mean over the areas, weighted by ``sizes``. With ``by``, a Series or mapping
+        that has one for each region.
+    sizes
+        Population sizes, a Series by area. ``None`` says that the estimates are totals, and
+        that ``target`` is their sum.
+    by
+        Each area's region, a Series by area.
+    method
+        ``"ratio"`` multiplies a region's areas by one factor, and ``"difference"`` adds one
+        amount. Values that would leave the outcome's range stop at its edge, and the other
+        areas take up the rest.
+    target_se
+        The target's standard error, in the form of ``target``. Without it the target is taken
+        as exact, which makes the intervals too narrow if it comes from a survey. With it, each
+        draw meets its own draw of the target, and the estimates meet the target itself.
+    seed
+        For the draws of the target. By default the fit's own is used.
+    """
+    check_result(fit)
+    check_choice("method", method, ("ratio", "difference"))
+    check_seed(seed)
+    areas = fit.estimates.index
+    if areas.nlevels > 1:
+        raise InputError("benchmark is for estimates by area. For a table's cells, use rake.")
+    if (gaps := fit.estimates["estimate"].isna()).any():
+        raise InputError(
+            f"{fit.method} has no estimate for {counted(areas[gaps])}, so the areas cannot be "
+            "added up. Use a model, which estimates every area."
+        )
+    regions, codes = _regions(by, areas)
+    weights = area_weights(sizes, areas, codes, regions)
+    goal = _by_region(target, regions, by, "target")
+    error = _by_region(0.0 if target_se is None else target_se, regions, by, "target_se")
+    if (error < 0).any():
+        raise InputError("target_se is negative. It must be the target's standard error.")
+    bounds = fit._state.get("bounds") or (-np.inf, np.inf)
+    low, high = (bound * weights.sum(axis=1) for bound in bounds)
+    if (outside := (goal <= low) | (goal >= high)).any():
+        raise InputError(
+            f"target is {listing(goal[outside])}, but the estimates lie between {bounds[0]:g} and "
+            f"{bounds[1]:g}. Give it on their scale: a proportion, say, and not a percentage."
+        )
+
+    bayesian = fit._tree is not None
+    values = fit.draws() if bayesian else fit.estimates["estimate"].to_numpy(dtype=float)[None]
+    before = np.vstack([(weights @ values[block].T).T for block in blocks(*values.shape)])
+    goals = np.broadcast_to(goal, before.shape)
+    if bayesian and error.any():
+        rng = np.random.default_rng([fit.provenance.get("seed", 0) if seed is None else seed, 2])
+        noise = rng.standard_normal(before.shape)
+        goals = goal + error * (noise - noise.mean(axis=0)) / noise.std(axis=0, ddof=1)
+        if ((goals <= low) | (goals >= high)).any():
+            raise InputError(
+                "target_se is so large that draws of the target leave the outcome's range. "
+                "Benchmark to a more precise figure, such as that of a larger region."
+            )
+    if method == "ratio" and (unlike := ~(goals * before > 0).all(axis=0)).any():
+        raise InputError(
+            f"A ratio needs the target and the estimates' mean to have the same sign in every draw, "
+            f"which fails for {listing(regions[unlike])}. Use method='difference'."
+        )
+    adjusted = np.empty(values.shape)
+    for block in blocks(*values.shape):
+        adjusted[block] = _adjust(values[block], goals[block], weights, codes, method, bounds)
+    after = weights @ adjusted.mean(axis=0)
+    if (short := np.abs(after - goal) > 1e-9 * (weights @ np.abs(adjusted).mean(axis=0))).any():
+        raise InputError(
+            f"No ratio reaches the target for {listing(regions[short])} within the outcome's range, "
+            "since too many values are zero. Use method='difference'."
+        )
+
+    # A baseline's errors may be correlated, so the most that their mean can have is used.
+    spread = before.std(axis=0) if bayesian else weights @ fit.estimates["se"].to_numpy()
+    table = pd.DataFrame({"target": goal, "before": before.mean(axis=0), "after": after}, regions)
+    notes = _notes(
+        fit, table, np.hypot(spread, error), (np.diff(weights.indptr) == 1) & (error == 0)
+    )
+    notes += unused_notes(sizes, areas, "sizes")
+    notes += [] if by is None else unused_notes(target, regions, "target")
+    changes: dict[str, Any] = {
+        "method": fit.method.removesuffix(", benchmarked") + ", benchmarked",
+        "tables": {k: v for k, v in fit.tables.items() if k != "margins"} | {"benchmark": table},
+        "provenance": fit.provenance | {"benchmark": method},
+        "_state": {k: v for k, v in fit._state.items() if k not in ("predictor", "margins")},
+    }
+    extras = fit.estimates.drop(columns=[*COLUMNS, "unrounded"], errors="ignore")
+    if bayesian:
+        return with_draws(fit, adjusted, areas, dict(extras.items()), notes, **changes)
+    slope = values[0] / before[0, codes] if method == "ratio" else 1 / weights.sum(axis=1)[codes]
+    estimates = _widened(fit, adjusted[0], slope * error[codes], bounds)
+    return fit._derive(notes, estimates=estimates.join(extras), **changes)
+
+
+def _regions(by: Any, areas: pd.Index) -> tuple[pd.Index, np.ndarray]:
+    if by is None:
+        return pd.Index(["all areas"], name="region"), np.zeros(len(areas), dtype=int)
+    region = by_area(by, areas, "by")
+    regions = levels_of(region).rename("region" if region.name is None else region.name)
+    return regions, positions(region, regions, "by", "by")
+
+
+def _by_region(value: Any, regions: pd.Index, by: Any, name: str) -> np.ndarray:
+    one_will_do = by is None or name == "target_se"
+    if one_will_do and isinstance(value, Real) and np.isfinite(float(value)):
+        return np.full(len(regions), float(value))
+    if by is None:
+        raise InputError(f"{name} must be one finite number. For one in each region, pass by=.")
+    return numbers_by_area(value, regions, name)
+
+
+def _adjust(
+    values: np.ndarray,
+    goals: np.ndarray,
+    weights: sparse.csr_array,
+    codes: np.ndarray,
+    method: str,
+    bounds: tuple[float, float],
+) -> np.ndarray:
+    """Move the values; hold those that cross a bound at it, and move the rest again."""
+    held = np.zeros(values.shape, dtype=bool)
+    while True:
+        direction = np.where(held, 0, values if method == "ratio" else 1.0)
+        slope = (weights @ direction.T).T
+        step = (goals - (weights @ values.T).T) / np.where(slope != 0, slope, np.inf)
+        moved = values + direction * step[:, codes]
+        values = moved.clip(*bounds)
+        if not (crossed := values != moved).any():
+            return values
+        held |= crossed
+
+
+def _widened(
+    fit: Result, estimate: np.ndarray, target_error: np.ndarray, bounds: tuple[float, float]
+) -> pd.DataFrame:
+    """A baseline's table, with the adjustment counted as error (You, Rao and Hidiroglou 2013)."""
+    old = fit.estimates
+    added = np.hypot(estimate - old["estimate"], target_error)
+    se, extra = np.hypot(old["se"], added), ndtri((1 + fit.level) / 2) * added
+    lower = np.maximum(estimate - np.hypot(old["estimate"] - old["lower"], extra), bounds[0])
+    upper = np.minimum(estimate + np.hypot(old["upper"] - old["estimate"], extra), bounds[1])
+    cv = se / np.where(estimate != 0, np.abs(estimate), np.nan)
+    return pd.DataFrame(
+        dict(zip(COLUMNS, (estimate, se, cv, lower, upper), strict=True)), old.index
+    )
+
+
+def _notes(fit: Result, table: pd.DataFrame, spread: np.ndarray, pinned: np.ndarray) -> list[str]:
+    notes = []
+    far = table[(table["target"] - table["before"]).abs() > _SURPRISING * spread]
+    if len(far):
+        shown = [
+            f"{name} ({r['target']:.6g} against {r['before']:.6g})" for name, r in far.iterrows()
+        ]
+        notes.append(
+            f"The target is over {_SURPRISING:g} standard errors from the estimates' own figure for "
+            f"{listing(shown, 5)}. Check that it is the same quantity, and the sizes; if so, the "
+            "model is biased there and the intervals may be too narrow."
+        )
+    if fit._tree is None:
+        notes.append(
+            "A baseline has no draws to adjust, so the square of each adjustment was added to its "
+            "mean squared error. That is approximate, and errs on the wide side."
+        )
+    elif pinned.any():
+        notes.append(
+            f"The target fixes the only area of {counted(table.index[pinned], 'region')}, which is "
+            "left with no uncertainty. If the target is an estimate, pass target_se."
+        )
+    if "margins" in fit.tables or "benchmark" in fit.tables:
+        notes.append(
+            "Benchmarking replaces the earlier adjustment, whose figures may no longer hold."
+        )
+    return notes

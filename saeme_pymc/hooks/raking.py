@@ -1,0 +1,129 @@
+"""Every posterior draw raked to published margins (Gunn and Dunson 2005; Greco)."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from saeme_pymc.errors import InputError, counted, listing
+from saeme_pymc.inputs.cells import Columns, columns_of, match_rows, tables_of
+from saeme_pymc.inputs.margins import (
+    Margin,
+    blending_notes,
+    margins_table,
+    meet,
+    overlap,
+    read_margin,
+    reconcile,
+    without_counts,
+)
+from saeme_pymc.inputs.table import Table
+from saeme_pymc.results.redraw import with_draws
+from saeme_pymc.results.result import Result, check_result
+from saeme_pymc.results.summary import COLUMNS
+
+
+def rake(
+    fit: Result,
+    margins: pd.DataFrame | Sequence[pd.DataFrame],
+    *,
+    count: str = "count",
+    regions: Any = None,
+) -> Result:
+    """A new result in which every draw adds up to every margin.
+
+    Parameters
+    ----------
+    fit
+        A Bayesian result whose draws are not negative. Margins that it met before still hold,
+        unless the new ones contradict them.
+    margins
+        One frame or a list. Each has ``count`` and the columns that it is broken down by:
+        levels of the result's index, or regions. A row that is absent means zero. Where two
+        frames differ by rounding, the earlier one wins.
+    count
+        The column of sums.
+    regions
+        Larger geographies: a named Series by area, or a DataFrame with the area and a column
+        for each. It is not needed if one of the frames has both the area and the region.
+    """
+    check_result(fit)
+    draws, index = fit.draws(), fit.estimates.index
+    if (negative := ~(draws.min(axis=0) >= 0)).any():
+        raise InputError(
+            f"Raking needs counts, but some draws are negative for {counted(index[negative], 'row')}. "
+            "Use benchmark, or fit with transform='log'."
+        )
+    tables = tables_of(margins, "margins")
+    columns = columns_of(index, regions, without_counts(tables, count))
+    given = [read_margin(table, columns, count) for table in tables]
+    floor = fit._state.get("floor", np.zeros(len(index)))
+    means = draws.mean(axis=0)
+    given, notes = reconcile(given, columns, floor)
+    for table, margin in zip(tables, given, strict=True):
+        notes += _absence_notes(table, margin, columns, means)
+    kept, dropped = _earlier_margins(fit, given, columns)
+    met, rounding = reconcile([*given, *kept], columns, floor)
+    met = [*met[len(given) :], *met[: len(given)]]
+
+    expected = fit._state.get("expected", np.maximum(means - floor, 0))
+    raked, blended, _ = meet(draws, met, index, expected, floor)
+    _check_upper_bound(fit, raked)
+    state = {k: v for k, v in fit._state.items() if k not in ("predictor", "estimated_totals")}
+    tables_kept = {name: table for name, table in fit.tables.items() if name != "benchmark"}
+    return with_draws(
+        fit,
+        raked,
+        index,
+        dict(fit.estimates.drop(columns=[*COLUMNS, "unrounded"], errors="ignore").items()),
+        [*notes, *dropped, *rounding, *blending_notes(blended)],
+        method=fit.method.removesuffix(", in whole numbers").removesuffix(", raked") + ", raked",
+        tables=tables_kept | {"margins": margins_table(met, raked)},
+        _state=state | {"margins": met},
+    )
+
+
+def _earlier_margins(
+    fit: Result, given: Sequence[Margin], columns: Columns
+) -> tuple[list[Margin], list[str]]:
+    """The fit's own margins that still bind, and a warning for each that gives way."""
+    kept, notes = [], []
+    for old in fit._state.get("margins", []):
+        overlaps = [overlap(old, new, columns) for new in given]
+        if clashes := [o for o in overlaps if (o.gap > o.rounding).any()]:
+            notes.append(
+                f"The new margins replace the earlier ones by {old.title}, which no longer hold: "
+                f"the sums differ for {clashes[0].describe(clashes[0].gap > clashes[0].rounding)}."
+            )
+        elif not any(len(o.first) == len(old.target) for o in overlaps):  # else they imply it
+            kept.append(replace(old, name=f"the earlier margins by {old.title}"))
+    loosened = [margin.title for margin in fit._state.get("estimated_totals", [])]
+    if loosened := [*loosened, *["benchmark"] * ("benchmark" in fit.tables)]:
+        notes.append(
+            f"Raking moves the estimates off their earlier figures ({listing(loosened)}), which "
+            "were not published margins. To keep them, add them to margins."
+        )
+    return kept, notes
+
+
+def _absence_notes(table: Table, margin: Margin, columns: Columns, means: np.ndarray) -> list[str]:
+    """An absent row means zero, which is a surprise to one who meant to leave it free."""
+    rows = match_rows(table, columns, margin.columns, False)
+    absent = ~np.isin(np.arange(len(margin.target)), rows) & (margin.sums(means) > 0)
+    if not absent.any():
+        return []
+    return [
+        f"A row that is absent counts as zero, so {margin.name} emptied "
+        f"{counted(margin.labels[absent], 'slice')}. If they are not empty, add their rows."
+    ]
+
+
+def _check_upper_bound(fit: Result, raked: np.ndarray) -> None:
+    _, upper = fit._state.get("bounds") or (0, np.inf)
+    if (over := raked.max(axis=0) > upper).any():
+        raise InputError(
+            f"Raking takes draws above {upper:g} for {counted(fit.estimates.index[over])}. "
+            "For rates use benchmark, which respects their range."
+        )

@@ -1,0 +1,94 @@
+"""Controlled rounding: whole numbers that still add up."""
+
+import numpy as np
+from scipy import sparse
+from scipy.optimize import Bounds, LinearConstraint, milp
+
+from saeme_pymc.errors import InputError, listing
+from saeme_pymc.inputs.margins import Margin, margins_table
+from saeme_pymc.numerics.groups import membership
+from saeme_pymc.numerics.ipf import linked_slices
+from saeme_pymc.results.result import Result, check_result
+
+_SLACK = 1e-6  # a margin this close to a whole number is that number
+_CELLS_AT_ONCE = 500
+
+
+def whole_numbers(fit: Result) -> Result:
+    """The nearest table of whole numbers that meets the same margins.
+
+    ``fit`` is a table, or any raked result. Each estimate goes to the whole number just
+    below or above it; only three or more crossing margins can force one further. A zero
+    stays zero. The old estimates are kept as ``unrounded``, and intervals are rounded outwards.
+    """
+    check_result(fit)
+    if "margins" not in fit._state:
+        raise InputError(f"{fit.method} has no margins to keep. Use a table, or rake it first.")
+    old = fit.estimates
+    values = old.get("unrounded", old["estimate"]).to_numpy(dtype=float)
+    published = fit._state["margins"]
+    margins = [*published, *fit._state.get("estimated_totals", [])]
+    whole = _round(values, margins, fit._state.get("floor", np.zeros(len(values))))
+    estimates = old.assign(
+        estimate=whole,
+        cv=old["se"] / np.where(whole > 0, whole, np.nan),
+        lower=np.minimum(np.floor(old["lower"] + _SLACK), whole),
+        upper=np.maximum(np.ceil(old["upper"] - _SLACK), whole) + 0.0,
+        unrounded=values,
+    )
+    notes = []
+    if broken := [m.title for m in published if np.abs(m.target - m.target.round()).max() > _SLACK]:
+        notes.append(
+            f"The margins by {listing(broken)} are not whole numbers, so each sum was taken to the "
+            "whole number just below or above."
+        )
+    return fit._derive(
+        notes,
+        method=fit.method.removesuffix(", in whole numbers") + ", in whole numbers",
+        estimates=estimates,
+        tables=fit.tables | {"margins": margins_table(published, whole[None].astype(float))},
+    )
+
+
+def _round(values: np.ndarray, margins: list[Margin], floor: np.ndarray) -> np.ndarray:
+    """Cells that no margin links are separate problems, which are much faster apart."""
+    matrix = sparse.vstack([membership(m.codes, len(m.target)) for m in margins]).tocsc()
+    family = linked_slices([margin.codes for margin in margins])
+    batch = (np.cumsum(np.bincount(family)) // _CELLS_AT_ONCE)[family]
+    whole = np.zeros(len(values), dtype=np.int64)
+    for number in np.unique(batch[values > 0]):
+        cells = np.flatnonzero((batch == number) & (values > 0))
+        part = matrix[:, cells].tocsr()
+        part = part[np.flatnonzero(part.sum(axis=1))]
+        for reach in (0, np.inf):
+            found = _nearest(values[cells], part, floor[cells], reach)
+            if found is not None:
+                whole[cells] = found
+                break
+        else:
+            raise InputError(
+                f"No table of whole numbers meets the margins by {listing([m.title for m in margins])} "
+                "all at once. Rake to fewer of them, and round again."
+            )
+    return whole
+
+
+def _nearest(
+    values: np.ndarray, matrix: sparse.csr_array, floor: np.ndarray, reach: float
+) -> np.ndarray | None:
+    """Least absolute change. A cell rounds up or not, then moves up to ``reach`` either way."""
+    base, sums, ones = np.floor(values + 1e-9), matrix @ values, np.ones(len(values))
+    slack = _SLACK + 1e-8 * sums
+    low, high = np.floor(sums + slack), np.ceil(sums - slack)
+    low, high = (np.where(low > high, sums.round(), end) - matrix @ base for end in (low, high))
+    most = [values - base > 1e-9, reach * ones, np.clip(base - floor, 0, reach)]
+    solution = milp(
+        np.concatenate([1 - 2 * (values - base), ones, ones]),
+        constraints=LinearConstraint(sparse.hstack([matrix, matrix, -matrix]), low, high),
+        integrality=1,
+        bounds=Bounds(0, np.concatenate(most)),
+    )
+    if solution.x is None:
+        return None
+    rounded_up, up, down = solution.x.round().reshape(3, -1)
+    return base + rounded_up + up - down

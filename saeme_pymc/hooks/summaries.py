@@ -1,0 +1,137 @@
+"""Sums, ranks and probabilities, each computed draw by draw."""
+
+from collections.abc import Sequence
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.stats import rankdata
+
+from saeme_pymc.errors import InputError
+from saeme_pymc.inputs.cells import (
+    area_weights,
+    columns_of,
+    names_of,
+    numbers_by_area,
+    slices_of,
+    unused_notes,
+)
+from saeme_pymc.numerics.blocks import blocks
+from saeme_pymc.results.redraw import with_draws
+from saeme_pymc.results.result import Result, check_result
+
+
+def aggregate(
+    fit: Result, by: str | Sequence[str] | None = None, *, regions: Any = None, sizes: Any = None
+) -> Result:
+    """A sub-table or a sum of areas, with intervals that allow for the cells' correlation.
+
+    Parameters
+    ----------
+    fit
+        A Bayesian result.
+    by
+        The index levels or regions to keep; the others are summed over. By default nothing is
+        kept, which gives the figure for the whole.
+    regions
+        Larger geographies: a named Series by area, or a DataFrame with the area and a column
+        for each.
+    sizes
+        For area means and rates, the population sizes, a Series by area. The result is then
+        their weighted mean, and not their sum.
+    """
+    check_result(fit)
+    draws, index, names = fit.draws(), fit.estimates.index, names_of(by, "by")
+    columns = columns_of(index, regions)
+    if regions is not None and set(names) <= set(index.names):
+        raise InputError("regions was given, but by names none of its columns. Add one to by.")
+    counts = bool({"margins", "counts"} & set(fit._state))
+    if sizes is not None and (counts or index.nlevels > 1):
+        raise InputError("sizes is for area means. Counts are simply added, so leave it out.")
+    codes, labels = slices_of(columns, names)
+    weights = area_weights(sizes, index, codes, labels)
+    sums = np.vstack([(weights @ draws[block].T).T for block in blocks(*draws.shape)])
+    if counts:  # a published sum comes back as itself, and not with an interval of rounding error
+        fixed = np.ptp(sums, axis=0) <= 2e-8 * sums[0]
+        mean = sums[:, fixed].mean(axis=0)
+        sums[:, fixed] = np.where(np.isclose(mean, mean.round(), 1e-9, 0), mean.round(), mean)
+
+    notes = unused_notes(sizes, index, "sizes")
+    if sizes is None and not counts:
+        notes.append("The areas' estimates were added up. If they are means or rates, pass sizes.")
+    extras = {}
+    if "n" in fit.estimates:
+        extras["n"] = fit.estimates["n"].groupby(codes).sum().to_numpy()
+    result = with_draws(
+        fit,
+        sums,
+        labels,
+        extras,
+        notes,
+        tables={name: table for name, table in fit.tables.items() if name == "convergence"},
+        provenance=_provenance(fit, names),
+        _state={"counts": True} if counts else {},
+    )
+    if "unrounded" not in fit.estimates:
+        return result
+    whole = fit.estimates["estimate"].groupby(codes).sum().to_numpy()
+    table = result.estimates
+    cv = table["se"] / np.where(whole > 0, whole, np.nan)
+    return result._derive(
+        [], estimates=table.assign(estimate=whole, cv=cv, unrounded=table["estimate"])
+    )
+
+
+def exceedance(fit: Result, threshold: Any) -> pd.Series:
+    """The posterior probability that each area or cell is above ``threshold``.
+
+    ``threshold`` is a number, or a Series with one for each area.
+    """
+    check_result(fit)
+    draws, index = fit.draws(), fit.estimates.index
+    if isinstance(threshold, Real):
+        if not np.isfinite(float(threshold)):
+            raise InputError(f"threshold must be a finite number, not {threshold}.")
+        limits = np.full(len(index), float(threshold))
+    else:
+        codes, areas = next(iter(columns_of(index).values()))
+        limits = numbers_by_area(threshold, areas, "threshold")[codes]
+    low, high = fit._state.get("bounds") or (-np.inf, np.inf)
+    if ((limits < low) | (limits > high)).any():
+        raise InputError(
+            f"threshold must be on the estimates' scale, between {low:g} and {high:g}: "
+            "a proportion, say, and not a percentage."
+        )
+    return pd.Series((draws > limits).mean(axis=0), index, name="probability")
+
+
+def ranks(fit: Result, *, ascending: bool = True) -> pd.DataFrame:
+    """Each area's mean rank (``estimate``), and the ranks from ``lower`` to ``upper``.
+
+    Rank 1 is the smallest, or the largest if ``ascending`` is false. The interval has the
+    fit's level. In a table, areas are ranked within each group and category.
+    """
+    check_result(fit)
+    draws, index = fit.draws(), fit.estimates.index
+    peers, _ = slices_of(columns_of(index), index.names[1:])
+    table = np.empty((3, len(index)))
+    for rows in pd.Series(peers).groupby(peers).indices.values():
+        ranked = np.empty((len(draws), len(rows)), dtype=np.float32)
+        for block in blocks(*ranked.shape):
+            ranked[block] = rankdata(draws[block][:, rows] * (1 if ascending else -1), axis=1)
+        tails = [(1 - fit.level) / 2, (1 + fit.level) / 2]
+        lower, upper = np.quantile(ranked, tails, axis=0, method="inverted_cdf")
+        table[:, rows] = ranked.mean(axis=0, dtype=float), np.floor(lower), np.ceil(upper)
+    frame = pd.DataFrame(table.T, index, ["estimate", "lower", "upper"])
+    return frame.astype({"lower": int, "upper": int})
+
+
+def _provenance(fit: Result, names: list[Any]) -> dict[str, Any]:
+    """The result is still a table by area if it keeps a geography first and an outcome last."""
+    provenance = dict(fit.provenance, aggregated_to=names)
+    if old := provenance.pop("dimensions", None):
+        by, outcome = ([name for name in names if name in old[key]] for key in ("by", "outcome"))
+        if outcome and names[1:] == [*by, *outcome]:
+            provenance["dimensions"] = {"area": names[0], "by": by, "outcome": outcome}
+    return provenance

@@ -1,0 +1,184 @@
+"""The rows of a result as cells: their labels, their regions, and the slices that they form."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from saeme_pymc.errors import InputError, counted, listing, suggestion
+from saeme_pymc.inputs.labels import levels_of, locate, positions
+from saeme_pymc.inputs.table import Table, table_of
+from saeme_pymc.numerics.groups import membership
+
+
+class Column(NamedTuple):
+    """One way to classify the cells."""
+
+    codes: np.ndarray
+    levels: pd.Index
+
+
+Columns = dict[Any, Column]  # the area comes first
+
+
+def names_of(value: Any, argument: str) -> list[Any]:
+    """No column, one, or several, as a list."""
+    names = [value] if isinstance(value, str | int) else [] if value is None else value
+    if not isinstance(names, list | tuple | pd.Index) or not all(
+        isinstance(name, str | int) for name in names
+    ):
+        raise InputError(f"{argument} must be a column's name or a list of names.")
+    if len(set(names)) < len(names):
+        raise InputError(f"{argument} names a column twice: {listing(names)}.")
+    return list(names)
+
+
+def tables_of(frames: Any, name: str) -> list[Table]:
+    """One DataFrame or a list of them."""
+    if not isinstance(frames, list | tuple):
+        return [table_of(frames, name)]
+    if not frames:
+        raise InputError(f"{name} is an empty list. Give at least one DataFrame.")
+    return [table_of(frame, f"{name}[{i}]") for i, frame in enumerate(frames)]
+
+
+def by_area(values: Any, areas: pd.Index, name: str) -> pd.Series:
+    """A Series or mapping by area, in the order of ``areas``."""
+    if not isinstance(values, pd.Series | Mapping):
+        raise InputError(
+            f"{name} must be a Series indexed by {areas.name}, or a mapping, "
+            f"not {type(values).__name__}."
+        )
+    series = pd.Series(values)
+    if series.index.has_duplicates:
+        twice = series.index[series.index.duplicated()].unique()
+        raise InputError(f"{name} has several values for {counted(twice, 'label')}. Give one each.")
+    remedy = f"Index it by {areas.name}, with a value for each."
+    found = series.iloc[locate(areas, series.index, "the result", name, "label", remedy)]
+    if found.isna().any():
+        raise InputError(f"{name} is missing for {listing(areas[found.isna()])}. Fill it in.")
+    return found.set_axis(areas)
+
+
+def numbers_by_area(values: Any, areas: pd.Index, name: str) -> np.ndarray:
+    """Finite numbers from a Series or mapping by area."""
+    frame = pd.DataFrame({name: by_area(values, areas, name)})
+    return Table(frame, name).numbers(name)
+
+
+def unused_notes(values: Any, known: pd.Index, name: str) -> list[str]:
+    """A warning if a Series or mapping has labels that the result lacks."""
+    if values is None:
+        return []
+    labels = pd.Series(values).index
+    if not len(spare := labels[positions(labels, known, name, "the result") < 0]):
+        return []
+    return [
+        f"The result lacks {counted(spare, 'label')}, so {name} was ignored there. A figure for "
+        "the whole covers only the areas that were estimated."
+    ]
+
+
+def area_weights(
+    sizes: Any, areas: pd.Index, codes: np.ndarray, regions: pd.Index
+) -> sparse.csr_array:
+    """The regions × areas matrix that gives means weighted by ``sizes``, or without them sums."""
+    matrix = membership(codes, len(regions))
+    if sizes is None:
+        return matrix
+    size = numbers_by_area(sizes, areas, "sizes")
+    if (size < 0).any():
+        raise InputError(f"sizes is negative for {counted(areas[size < 0])}. Give populations.")
+    if not (whole := matrix @ size).all():
+        raise InputError(f"sizes are all zero in {listing(regions[whole == 0])}. Give populations.")
+    return (matrix @ sparse.diags_array(size / whole[codes])).tocsr()
+
+
+def columns_of(index: pd.Index, regions: Any = None, others: Sequence[Table] = ()) -> Columns:
+    """The levels of an index, and each area's regions.
+
+    Regions come from ``regions``, or from a column that one of ``others`` has beside the area
+    and another has without it.
+    """
+    columns: Columns = {}
+    for place, name in enumerate(index.names):
+        codes, levels = pd.factorize(index.get_level_values(place))
+        columns[name] = Column(codes, pd.Index(levels, name=name))
+    area, (codes, areas) = next(iter(columns.items()))
+    nestings = _nestings(regions, area)
+    wanted = {name for table in others if not table.has(area) for name in table.frame.columns}
+    for table in others:
+        if table.has(area):
+            for name in wanted.intersection(table.frame.columns) - {*columns, *nestings}:
+                nestings[name] = _nesting(table, area, name)
+    for name, nesting in nestings.items():
+        if name in columns:
+            raise InputError(f"regions has {name!r}, which the result has too. Rename it.")
+        region = by_area(nesting, areas, str(name)).rename(name)
+        levels = levels_of(region)
+        columns[name] = Column(positions(region, levels, name, name)[codes], levels)
+    return columns
+
+
+def slices_of(columns: Columns, names: Sequence[Any]) -> tuple[np.ndarray, pd.Index]:
+    """The slice of each cell when only ``names`` are kept, and the slices' labels."""
+    for name in names:
+        if name not in columns:
+            raise InputError(
+                f"The result has no {name!r}; it has {listing(columns)}.{suggestion(name, columns)} "
+                "For a larger geography, pass regions=."
+            )
+    if not names:
+        return np.zeros_like(next(iter(columns.values())).codes), pd.Index(["all"], name="total")
+    chosen = [columns[name] for name in names]
+    keys = np.ravel_multi_index([c.codes for c in chosen], [len(c.levels) for c in chosen])
+    _, first, codes = np.unique(keys, return_index=True, return_inverse=True)
+    if len(chosen) == 1:
+        return codes, chosen[0].levels[chosen[0].codes[first]]
+    levels, places = [c.levels for c in chosen], [c.codes[first] for c in chosen]
+    return codes, pd.MultiIndex(levels, places, names=list(names))
+
+
+def match_rows(table: Table, columns: Columns, names: Sequence[Any], needed: Any) -> np.ndarray:
+    """The slice of each row. A row that matches none is refused if ``needed``, and else −1."""
+    shape = [len(columns[name].levels) for name in names]
+    if not names:
+        return np.zeros(len(table.frame), dtype=int)
+    places = []
+    for name in names:
+        labels = table.labels(name)
+        places.append(positions(labels, columns[name].levels, table.name, "the table"))
+        if (strays := (places[-1] < 0) & needed).any():
+            raise InputError(
+                f"{name} in {table.name} has {counted(labels[strays].unique(), 'label')}, which the "
+                f"table lacks; it has {listing(columns[name].levels)}. Correct or remove those rows."
+            )
+    known = np.unique(np.ravel_multi_index([columns[name].codes for name in names], shape))
+    keys = np.ravel_multi_index(places, shape, mode="clip")
+    found = np.where(np.min(places, axis=0) < 0, -1, pd.Index(known).get_indexer(pd.Index(keys)))
+    table.refuse(
+        (found < 0) & needed, f"No cell has the {listing(names)} given", "Check the regions."
+    )
+    return found
+
+
+def _nestings(regions: Any, area: Any) -> dict[Any, Any]:
+    if regions is None:
+        return {}
+    if not isinstance(regions, pd.DataFrame):
+        name = getattr(regions, "name", None)
+        return {"region" if name is None else name: regions}
+    table = table_of(regions, "regions", area)
+    return {name: _nesting(table, area, name) for name in table.frame.columns if name != area}
+
+
+def _nesting(table: Table, area: Any, name: Any) -> pd.Series:
+    pairs = pd.DataFrame({0: table.labels(area), 1: table.labels(name)}).drop_duplicates()
+    if (split := pairs[0].duplicated()).any():
+        raise InputError(
+            f"{table.name} gives more than one {name} to {counted(pairs[0][split].unique())}. "
+            f"If {name} is a region, each area must lie in one; if not, remove the column."
+        )
+    return pairs.set_index(0)[1]

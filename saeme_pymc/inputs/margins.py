@@ -1,0 +1,233 @@
+"""Published sums of a table's cells: read, checked against each other, and met."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from saeme_pymc.errors import InputError, counted, label_text, listing, plural
+from saeme_pymc.inputs.cells import Columns, match_rows, slices_of
+from saeme_pymc.inputs.table import Table
+from saeme_pymc.numerics.blocks import blocks
+from saeme_pymc.numerics.groups import membership
+from saeme_pymc.numerics.ipf import Constraint, Raked, linked_slices, rake_draws
+from saeme_pymc.records import record
+
+
+@record
+class Margin:
+    """One set of sums. ``codes`` gives each cell's place in ``labels`` and ``target``."""
+
+    name: str
+    columns: list[Any]
+    labels: pd.Index
+    codes: np.ndarray
+    target: np.ndarray
+
+    @property
+    def title(self) -> str:
+        """``county × level``."""
+        return " × ".join(map(str, self.columns)) or "grand total"
+
+    def sums(self, values: np.ndarray) -> np.ndarray:
+        """The slices' sums of one table, or of draws × cells."""
+        if values.ndim == 1:
+            return np.bincount(self.codes, values, len(self.target))
+        matrix = membership(self.codes, len(self.target))
+        return np.vstack([(matrix @ values[block].T).T for block in blocks(*values.shape)])
+
+
+def without_counts(tables: Sequence[Table], count: Any) -> list[Table]:
+    """The tables' labels alone."""
+    for table in tables:
+        table.column(count)
+    return [replace(table, frame=table.frame.drop(columns=count)) for table in tables]
+
+
+def read_margin(
+    table: Table, columns: Columns, count: Any, names: Sequence[Any] | None = None
+) -> Margin:
+    """A frame of sums by ``names``, or by whichever columns it has. An absent row means zero."""
+    if names is None:
+        names = [name for name in columns if table.has(name) and name != count]
+    values = table.amounts(table.column(count).name, f"It must be a count in {table.name}.")
+    codes, labels = slices_of(columns, names)
+    rows = match_rows(table, columns, names, values > 0)
+    repeated = np.bincount(rows[rows >= 0], minlength=len(labels)) > 1
+    if repeated.any():
+        spare = [name for name in table.frame.columns if name not in (*names, count)]
+        hint = f" The table has no {listing(spare)}: sum over it, or if it is a region, say which "
+        raise InputError(
+            f"{table.name} has several rows for {counted(labels[repeated], 'slice')}. Give each "
+            f"one row.{hint + 'areas lie in it.' if spare else ''}"
+        )
+    target = np.bincount(rows[rows >= 0], values[rows >= 0], len(labels)).astype(float)
+    return Margin(table.name, list(names), labels, codes, target)
+
+
+def check_floor(margin: Margin, floor: np.ndarray) -> None:
+    """Refuse a published count below the number of people sampled there."""
+    sampled = margin.sums(floor)
+    over = np.flatnonzero(sampled > margin.target * (1 + 1e-12))
+    if len(over):
+        shown = [
+            f"{label_text(margin.labels[i])} ({_figure(sampled[i])} against "
+            f"{_figure(margin.target[i])})"
+            for i in over
+        ]
+        raise InputError(
+            f"The sample count is above the census count in {margin.name} for "
+            f"{counted(shown, 'slice')}. A row that is absent counts as zero. Check that both "
+            "cover the same population and use the same categories."
+        )
+
+
+class Overlap(NamedTuple):
+    """The finest slices whose sums two margins both fix, and each one's version of the sums."""
+
+    labels: list[str]
+    of_second: np.ndarray  # the overlap that each slice of the second margin lies in
+    first: np.ndarray
+    second: np.ndarray
+    rounding: np.ndarray  # the most that rounding to whole numbers plausibly explains
+
+    @property
+    def gap(self) -> np.ndarray:
+        """The size of each disagreement."""
+        return np.abs(self.first - self.second)
+
+    def describe(self, flagged: np.ndarray) -> str:
+        """``high (755 against 760)``, the worst first."""
+        worst = [i for i in np.argsort(-self.gap, kind="stable") if flagged[i]]
+        shown = [
+            f"{self.labels[i]} ({_figure(self.first[i])} against {_figure(self.second[i])})"
+            for i in worst
+        ]
+        return listing(shown, 5)
+
+
+def overlap(first: Margin, second: Margin, columns: Columns) -> Overlap:
+    """Where two margins can be compared. Nested geographies meet at the larger one."""
+    family = linked_slices([first.codes, second.codes])
+    example = np.unique(family, return_index=True)[1]
+    shared = [
+        (name, columns[name])
+        for name in dict.fromkeys([*first.columns, *second.columns])
+        if name in columns and (columns[name].codes == columns[name].codes[example][family]).all()
+    ]
+    parts = [[f"{name} {label}" for label in c.levels[c.codes[example]]] for name, c in shared]
+    labels = [" / ".join(words) for words in zip(*parts, strict=True)]
+    homes = [family[np.unique(m.codes, return_index=True)[1]] for m in (first, second)]
+    sums = np.bincount(homes[0], first.target), np.bincount(homes[1], second.target)
+    figures = np.bincount(np.concatenate(homes))
+    # Three standard deviations of the summed rounding errors, within their hard limit.
+    rounding = np.minimum(
+        np.minimum(figures / 2, np.sqrt(0.75 * figures)), 0.05 * np.maximum(*sums)
+    )
+    labels = labels or ["the total" if len(example) == 1 else "linked regions"] * len(example)
+    return Overlap(labels, homes[1], *sums, np.maximum(rounding, 1e-9 * sums[0]))
+
+
+def reconcile(
+    margins: Sequence[Margin], columns: Columns, floor: np.ndarray
+) -> tuple[list[Margin], list[str]]:
+    """Margins that agree exactly. Rounding is absorbed by the later one; more is refused."""
+    settled: list[Margin] = []
+    notes = []
+    for margin in margins:
+        check_floor(margin, floor)
+        overlaps = [overlap(earlier, margin, columns) for earlier in settled]
+        for earlier, shared in zip(settled, overlaps, strict=True):
+            pair = f"{earlier.name} and {margin.name}"
+            if (beyond := shared.gap > shared.rounding).any():
+                raise InputError(
+                    f"{pair} disagree on the sum for {shared.describe(beyond)}. No table can meet "
+                    "both. Check that they cover the same population; an absent row counts as zero."
+                )
+            if (slight := shared.gap > 1e-9 * shared.first).any():
+                notes.append(
+                    f"Sums differ by rounding between {pair}, for {shared.describe(slight)}. "
+                    f"The figures in {margin.name} were scaled to agree."
+                )
+        if any(shared.gap.any() for shared in overlaps):
+            agreed = [Constraint(shared.of_second, shared.first) for shared in overlaps]
+            least = margin.sums(floor)
+            scaled = rake_draws(margin.target[None], agreed, margin.target - least, least, 1e-13)
+            if not scaled.met.all():
+                raise InputError(
+                    f"{margin.name} cannot be scaled to agree with {listing([m.name for m in settled])} "
+                    "all at once. Make their shared sums equal."
+                )
+            margin = replace(margin, target=scaled.draws[0])
+        settled.append(margin)
+    return settled, notes
+
+
+def meet(
+    draws: np.ndarray,
+    margins: Sequence[Margin],
+    index: pd.Index,
+    expected: np.ndarray,
+    floor: np.ndarray,
+) -> Raked:
+    """Every draw raked to every margin, or an error that names what cannot be met."""
+    constraints = [Constraint(margin.codes, margin.target) for margin in margins]
+    # One table shows a hopeless case sooner than thousands.
+    for tables in (draws[:1], draws)[len(draws) == 1 :]:
+        raked = rake_draws(tables, constraints, expected, floor)
+        if not raked.met.all():
+            raise InputError(_failure(raked.draws[np.argmin(raked.met)], margins, index, expected))
+    return raked
+
+
+def blending_notes(blended: np.ndarray) -> list[str]:
+    """A warning if some draws could not be raked as they stood."""
+    if not blended.any():
+        return []
+    return [
+        f"Zeros kept {blended.sum():,} of {plural(len(blended), 'draw')} from the margins, as happens "
+        "with rare categories. Those slices were blended with their expectation and then raked; "
+        "no draw was dropped."
+    ]
+
+
+def margins_table(margins: Sequence[Margin], draws: np.ndarray) -> pd.DataFrame:
+    """For each set of margins, its size and the largest relative miss of any draw."""
+    rows = []
+    for margin in margins:
+        size = np.where(margin.target > 0, margin.target, 1)
+        sums = margin.sums(draws)
+        miss = np.maximum(sums.max(axis=0) - margin.target, margin.target - sums.min(axis=0))
+        rows.append({"cells": len(size), "largest_relative_miss": (miss / size).max()})
+    return pd.DataFrame(rows, pd.Index([margin.title for margin in margins], name="margin"))
+
+
+def _failure(
+    table: np.ndarray, margins: Sequence[Margin], index: pd.Index, expected: np.ndarray
+) -> str:
+    misses, involved = [], np.zeros(len(index), dtype=bool)
+    for margin in margins:
+        sums = margin.sums(table)
+        missed = ~np.isclose(sums, margin.target, rtol=5e-9, atol=0)
+        involved |= (missed & ~(sums > margin.target))[margin.codes]
+        misses += [
+            (
+                abs(sums[i] - margin.target[i]) / max(sums[i], margin.target[i]),
+                f"{label_text(margin.labels[i])} in {margin.name} "
+                f"({_figure(sums[i])} against {_figure(margin.target[i])})",
+            )
+            for i in np.flatnonzero(missed)
+        ]
+    zeros = index[involved & (expected == 0)]
+    cause = f" Nothing can be added to {counted(zeros, 'cell')}." if len(zeros) else ""
+    return (
+        "No table meets all the margins at once: raking is infeasible, and misses "
+        f"{listing([text for _, text in sorted(misses, reverse=True)], 5)}.{cause} "
+        "Check those margins and any structural zeros, or merge rare categories."
+    )
+
+
+def _figure(value: float) -> str:
+    return f"{value:.10g}"
