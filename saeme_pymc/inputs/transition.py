@@ -78,8 +78,35 @@ def read_square(matrix: Any, what: str, levels: pd.Index) -> np.ndarray:
                 for row, column in np.argwhere(flagged)
             ]
             raise InputError(
-                f"{what} is {fault} at {listing(cells)}. Every entry must be a number of at least 0."
+                f"{what} is {fault} at {listing(cells)}. Give a number of at least 0 there."
             )
+    return values
+
+
+def read_by_category(
+    given: Any, what: str, levels: pd.Index, absent: float | None = None
+) -> np.ndarray:
+    """A non-negative number for each level: by label, or a plain list in their order.
+
+    A level that a Series or a mapping leaves out gets ``absent``, or is refused without it.
+    """
+    if isinstance(given, Mapping | pd.Series):
+        by_text = {label_text(label): value for label, value in given.items()}
+        wanted = [label_text(level) for level in levels]
+        unknown = [label for label in by_text if label not in wanted]
+        lacking = [label for label in wanted if label not in by_text and absent is None]
+        if unknown or lacking:
+            fault = (
+                f"has the unknown {listing(unknown)}" if unknown else f"lacks {listing(lacking)}"
+            )
+            raise InputError(f"{what} {fault}. The categories are {listing(levels)}.")
+        given = [by_text.get(label, absent) for label in wanted]
+    try:
+        values = np.array(given, dtype=float)
+    except (TypeError, ValueError):
+        values = np.array(np.nan)
+    if values.shape != (len(levels),) or not (np.isfinite(values) & (values >= 0)).all():
+        raise InputError(f"{what} must have a number of at least 0 for each of {listing(levels)}.")
     return values
 
 
@@ -137,8 +164,8 @@ def _order(labels: pd.Index, levels: pd.Index, what: str, side: str) -> np.ndarr
 
 
 def _by_text(labels: pd.Index, levels: pd.Index) -> np.ndarray | None:
-    """A file's header and a spec's keys are always text, so there "1" may stand for 1."""
-    spelt = pd.Index([str(level) for level in levels])
+    """A file's header and a spec's keys are always text, so "1" may be 1, and "a / x" a pair."""
+    spelt = pd.Index([label_text(level) for level in levels])
     if spelt.is_unique and set(labels) == set(spelt):
         return labels.get_indexer(spelt)
     return None

@@ -1,0 +1,106 @@
+"""True frequencies from released ones: T̂ = (P⁻¹)'T*, and its variance."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from saeme_pymc.errors import InputError
+from saeme_pymc.inputs.table import Table, table_of
+from saeme_pymc.masking.masks import Mask, read_masks
+
+
+class Frequencies(NamedTuple):
+    """Estimated true counts by category, with the covariance that the masking gives them."""
+
+    estimate: pd.Series
+    covariance: pd.DataFrame
+
+    @property
+    def se(self) -> pd.Series:
+        """The standard errors."""
+        return pd.Series(np.sqrt(np.diag(self.covariance)), self.estimate.index, name="se")
+
+
+class Tally(NamedTuple):
+    """Released counts in each group: the records that share an area and a stratum."""
+
+    area: np.ndarray
+    stratum: np.ndarray
+    counts: np.ndarray  # groups × categories
+
+    def by_group(self, weights: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """Σ_k weights[group, k] × values[the group's stratum, k]."""
+        return self._sum(np.arange(len(self.area)), weights, values)
+
+    def by_area(self, weights: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """The same, added up over each area's groups."""
+        return self._sum(self.area, weights, values)
+
+    def _sum(self, rows: np.ndarray, weights: np.ndarray, values: np.ndarray) -> np.ndarray:
+        strata, size, *rest = values.shape
+        cells = self.stratum[:, None] * size + np.arange(size)
+        shape = (rows.max() + 1, strata * size)
+        spread = sparse.csr_array((weights.ravel(), (rows.repeat(size), cells.ravel())), shape)
+        return (spread @ values.reshape(strata * size, -1)).reshape(shape[0], *rest)
+
+
+def estimate_frequencies(
+    records: pd.DataFrame, transition: Mapping[Any, Any], *, strata: str | None = None
+) -> Frequencies:
+    """The unbiased estimate of the true counts behind PRAM-masked records.
+
+    An estimate can be negative. The covariance is (P⁻¹)'(Σ_l T_l V_l)P⁻¹, with V_l the
+    covariance of one draw from row l, and with T̂ for T after negative counts are set to zero.
+
+    Parameters
+    ----------
+    records
+        The released records.
+    transition, strata
+        As for ``pram``, with one entry. For a cross-table of independently masked columns,
+        give their ``kronecker_matrix`` under the tuple of their names.
+    """
+    table = table_of(records, "records")
+    mask, *others = read_masks(transition, table, strata)
+    if others:
+        raise InputError(
+            "transition must have one entry here. For a cross-table, pass "
+            "{('z', 'w'): sae.masking.kronecker_matrix(transition)}."
+        )
+    mask.check_invertible()
+    released = tally(mask, table, np.zeros(len(table.frame), dtype=int))
+    inverses = np.linalg.inv(mask.matrices)
+    estimates = released.by_group(released.counts, inverses)
+    plug_in = non_negative(estimates)
+    expected = released.by_group(plug_in, mask.matrices)
+    used = inverses[released.stratum]
+    # The sum over l of T_l V_l is diag(P'T) − P'diag(T)P, so the inverses cancel in one term.
+    cov = (used.mT * expected[:, None] @ used).sum(axis=0) - np.diag(plug_in.sum(axis=0))
+    np.fill_diagonal(cov, np.maximum(cov.diagonal(), 0))
+    return Frequencies(
+        pd.Series(estimates.sum(axis=0), mask.categories, name="estimate"),
+        pd.DataFrame(cov, mask.categories, mask.categories),
+    )
+
+
+def tally(mask: Mask, table: Table, area: np.ndarray) -> Tally:
+    """Count the records of each group. Nothing later depends on how many there were."""
+    strata, size = mask.matrices.shape[:2]
+    group, keys = pd.factorize(area * strata + mask.stratum_codes(table), sort=True)
+    counts = np.bincount(group * size + mask.codes(table), minlength=len(keys) * size)
+    return Tally(keys // strata, keys % strata, counts.reshape(-1, size))
+
+
+def non_negative(estimates: np.ndarray) -> np.ndarray:
+    """Each row with its negative entries set to zero, and its total kept."""
+    clipped = np.maximum(estimates, 0)
+    return clipped * (estimates.sum(axis=-1) / clipped.sum(axis=-1))[..., None]
+
+
+def covariance_by_row(probabilities: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """The covariance of ``values[k]`` when k is drawn from each row of ``probabilities``."""
+    centred = values[..., None, :, :] - (probabilities @ values)[..., None, :]
+    return (centred * probabilities[..., None]).mT @ centred

@@ -1,0 +1,91 @@
+"""Correlated noise addition: X* = X + η, with Σ_η = αΣ."""
+
+from collections.abc import Sequence
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from saeme_pymc.errors import InputError, check_seed
+from saeme_pymc.inputs.table import Table, table_of
+
+_STREAM = 2  # so that one seed gives PRAM and noise addition unrelated numbers
+
+
+def add_noise(
+    records: pd.DataFrame, columns: str | Sequence[str], *, alpha: float, seed: int | None = None
+) -> pd.DataFrame:
+    """A copy of ``records`` with normal noise whose covariance is ``alpha`` times the columns'.
+
+    Means and correlations are kept in expectation, and variances grow by 1 + α. An exact
+    linear relation among the columns, such as a total, still holds.
+
+    Parameters
+    ----------
+    records
+        One row for each unit.
+    columns
+        The numeric columns to mask together.
+    alpha
+        The noise's variance as a fraction of the data's (α).
+    seed
+        For tests and studies. Leave it out for a real release, since whoever knows or guesses
+        it can subtract the noise.
+    """
+    check_seed(seed)
+    check_alpha(alpha)
+    table, names = table_of(records, "records"), column_list(columns)
+    values = numeric_columns(table, names)
+    rng = np.random.default_rng(None if seed is None else [seed, _STREAM])
+    scales, variances, axes = principal_axes(covariance_of(values))
+    noise = rng.standard_normal((len(values), len(variances))) * np.sqrt(alpha * variances)
+    masked = table.frame.copy()
+    masked[names] = values + noise @ axes.T * scales
+    return masked
+
+
+def original_covariance(
+    records: pd.DataFrame, columns: str | Sequence[str], *, alpha: float
+) -> pd.DataFrame:
+    """The covariance before masking (Σ), estimated as the masked one over 1 + α."""
+    check_alpha(alpha)
+    names = column_list(columns)
+    values = numeric_columns(table_of(records, "records"), names)
+    return pd.DataFrame(covariance_of(values) / (1 + alpha), names, names)
+
+
+def check_alpha(alpha: Any, name: str = "alpha") -> None:
+    """Refuse anything but a finite number of at least zero."""
+    if isinstance(alpha, bool) or not isinstance(alpha, Real) or not 0 <= float(alpha) < np.inf:
+        raise InputError(
+            f"{name} must be a number of at least 0, not {alpha!r}. It is the noise's variance "
+            "as a fraction of the original variance."
+        )
+
+
+def column_list(columns: str | Sequence[str]) -> list[str]:
+    """One name or several, each once."""
+    return list(dict.fromkeys([columns] if isinstance(columns, str | int) else columns))
+
+
+def numeric_columns(table: Table, names: Sequence[str]) -> np.ndarray:
+    """Records × columns."""
+    if not names:
+        raise InputError("columns is empty. Name at least one numeric column.")
+    return np.column_stack([table.numbers(name) for name in names])
+
+
+def covariance_of(values: np.ndarray) -> np.ndarray:
+    """The covariance of the columns."""
+    if len(values) < 2:
+        raise InputError("A covariance needs at least 2 records. Pass the whole file.")
+    return np.atleast_2d(np.cov(values, rowvar=False))
+
+
+def principal_axes(cov: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The columns' scales, and the variances and axes along which the scaled columns vary."""
+    scales = np.sqrt(np.where(cov.diagonal() > 0, cov.diagonal(), 1))
+    variances, axes = np.linalg.eigh(cov / np.outer(scales, scales))
+    varying = variances > 1e-12
+    return scales, variances[varying], axes[:, varying]

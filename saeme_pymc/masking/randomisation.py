@@ -1,0 +1,70 @@
+"""The post-randomisation method (PRAM)."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from saeme_pymc.errors import check_seed
+from saeme_pymc.inputs.table import table_of
+from saeme_pymc.masking.masks import read_masks
+
+_STREAM = 1  # so that one seed gives PRAM and noise addition unrelated numbers
+
+
+def pram(
+    records: pd.DataFrame,
+    transition: Mapping[Any, Any],
+    *,
+    strata: str | None = None,
+    seed: int | None = None,
+) -> pd.DataFrame:
+    """A copy of ``records`` in which each category is redrawn from its row of a matrix.
+
+    Parameters
+    ----------
+    records
+        One row for each unit.
+    transition
+        Maps a column to its matrix, or a tuple of columns to the matrix of their compound.
+        Entries are applied independently. With ``strata``, an entry may map each stratum to
+        its own matrix.
+    strata
+        The column that says which matrix a record gets.
+    seed
+        For tests and studies. Leave it out for a real release, since whoever knows or guesses
+        it can tell which records were changed.
+    """
+    check_seed(seed)
+    table = table_of(records, "records")
+    rng = np.random.default_rng(None if seed is None else [seed, _STREAM])
+    masked = table.frame.copy()
+    for mask in read_masks(transition, table, strata):
+        size = len(mask.categories)
+        rows = mask.stratum_codes(table) * size + mask.codes(table)
+        released = _draw(mask.matrices.reshape(-1, size), rows, rng)
+        for j, column in enumerate(mask.columns):
+            labels = mask.categories.get_level_values(j)
+            masked[column] = _like(masked[column], labels).take(released)
+    return masked
+
+
+def _draw(probabilities: np.ndarray, rows: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """A column for each of ``rows``. One of probability zero is never drawn."""
+    running = probabilities.cumsum(axis=1)
+    running /= running[:, -1:]  # exactly 1 from the last possible column on
+    uniform, chosen = rng.random(len(rows)), np.zeros(len(rows), dtype=int)
+    for bound in running.T:
+        chosen += bound[rows] <= uniform
+    return chosen
+
+
+def _like(original: pd.Series, labels: pd.Index) -> Any:
+    """The labels as an array of the column's own type."""
+    if isinstance(original.dtype, pd.CategoricalDtype):
+        new = labels.unique().difference(original.cat.categories)
+        return pd.Categorical(labels, dtype=original.cat.add_categories(new).dtype)
+    if pd.api.types.is_numeric_dtype(original) and not pd.api.types.is_numeric_dtype(labels):
+        return pd.to_numeric(labels).array  # a category that only a file's header has named
+    return labels.array

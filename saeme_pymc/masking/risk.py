@@ -1,0 +1,123 @@
+"""The chance that an intruder picks out a unit's own record in the released file.
+
+Both measures suppose that the intruder knows the unit to be in the file, and knows its true
+values and its ``by`` columns, such as its area. Neither is a guarantee against other attacks.
+"""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+from scipy.spatial import KDTree
+
+from saeme_pymc.errors import InputError
+from saeme_pymc.inputs.table import Table, table_of
+from saeme_pymc.masking.masks import read_masks
+from saeme_pymc.masking.noise import column_list, covariance_of, numeric_columns, principal_axes
+
+
+def match_risk(
+    records: pd.DataFrame,
+    transition: Mapping[Any, Any],
+    *,
+    by: str | Sequence[str] = (),
+    strata: str | None = None,
+) -> pd.Series:
+    """For PRAM, each record's probability of a correct match. The mean is the file's risk.
+
+    The intruder picks at random among the released records that show the unit's true
+    categories. That succeeds with probability p_kk E[1 / (1 + M)], where M counts the other
+    records released as k. It is computed exactly, over all the ways that PRAM could fall.
+    Without masking it is 1 over the size of the unit's cell.
+
+    Parameters
+    ----------
+    records
+        The original records, before masking.
+    transition, strata
+        As for ``pram``. The intruder knows the stratum.
+    by
+        Further columns that the intruder knows and that are released as they are.
+    """
+    table = table_of(records, "records")
+    masks = read_masks(transition, table, strata)
+    group = _groups(table, [*column_list(by), *([] if strata is None else [strata])])
+    codes = [(mask.stratum_codes(table), mask.codes(table)) for mask in masks]
+    cell = _joint([code for pair in codes for code in pair], len(group))
+    example = np.unique(cell, return_index=True)[1]  # one record of each cell
+    counts = sparse.csr_array((np.ones(len(cell)), (group, cell)))
+    nodes, weights = _graded_quadrature()
+    risk = np.empty(len(cell))
+    for k, members in pd.Series(cell).groupby(cell).indices.items():
+        arrives = np.ones(len(example))  # the chance that a record of each cell is released as k
+        for mask, (stratum, code) in zip(masks, codes, strict=True):
+            arrives *= mask.matrices[stratum[example], code[example], code[example[k]]]
+        # E[1 / (1 + M)] is the integral over 0 to 1 of Π (1 − p t), over the other records.
+        factors = np.log1p(-arrives[:, None] * nodes)
+        groups, place = np.unique(group[members], return_inverse=True)
+        risk[members] = (arrives[k] * np.exp(counts[groups] @ factors - factors[k]) @ weights)[
+            place
+        ]
+    return pd.Series(np.minimum(risk, 1), records.index, name="match_risk")
+
+
+def linkage_risk(
+    records: pd.DataFrame,
+    masked: pd.DataFrame,
+    columns: str | Sequence[str],
+    *,
+    by: str | Sequence[str] = (),
+) -> pd.Series:
+    """For noise addition, whether distance-based record linkage finds each record.
+
+    The intruder picks the released record nearest to the unit's true values, by Mahalanobis
+    distance. The result is 1 if that is the unit's own and 0 if not; a tie is shared. The mean
+    is the file's risk.
+
+    Parameters
+    ----------
+    records, masked
+        The original and the released records, in the same order.
+    columns
+        The numeric columns that the intruder knows.
+    by
+        Further columns that the intruder knows and that are released as they are.
+    """
+    table, released = table_of(records, "records"), table_of(masked, "masked")
+    if not table.frame.index.equals(released.frame.index):
+        raise InputError("records and masked must have the same rows, with the same index.")
+    names = column_list(columns)
+    true, noisy = numeric_columns(table, names), numeric_columns(released, names)
+    scales, variances, axes = principal_axes(covariance_of(true))
+    centre = true.mean(axis=0)
+    true, noisy = ((x - centre) / scales @ axes / np.sqrt(variances) for x in (true, noisy))
+    # One more axis sets the groups further apart than any two records can be.
+    gap = 1 + 2 * max(np.linalg.norm(x, axis=1).max() for x in (true, noisy))
+    apart = gap * _groups(table, column_list(by))
+    true, noisy = np.column_stack([true, apart]), np.column_stack([noisy, apart])
+    points, copies = np.unique(noisy, axis=0, return_counts=True)
+    distance, nearest = KDTree(points).query(true)
+    found = np.linalg.norm(true - noisy, axis=1) <= distance * (1 + 1e-12)
+    return pd.Series(found / copies[nearest], records.index, name="linkage_risk")
+
+
+def _groups(table: Table, columns: list[str]) -> np.ndarray:
+    return _joint([pd.factorize(table.labels(c))[0] for c in columns], len(table.frame))
+
+
+def _joint(codes: list[np.ndarray], length: int) -> np.ndarray:
+    """Number the combinations that occur."""
+    joint = np.zeros(length, dtype=int)
+    for code in codes:
+        joint = pd.factorize(joint * (code.max() + 1) + code)[0]
+    return joint
+
+
+def _graded_quadrature() -> tuple[np.ndarray, np.ndarray]:
+    """Gauss–Legendre on panels that halve towards 0, where a large cell's integrand lives."""
+    nodes, weights = np.polynomial.legendre.leggauss(8)
+    edges = np.append(0, 2.0 ** np.arange(-28, 1))
+    half = np.diff(edges)[:, None] / 2
+    return (edges[:-1, None] + half * (nodes + 1)).ravel(), (half * weights).ravel()

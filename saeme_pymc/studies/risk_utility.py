@@ -1,0 +1,254 @@
+"""What each strength of masking buys in protection, and what it costs the area estimates."""
+
+import re
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from saeme_pymc import masking
+from saeme_pymc.equations.masked_terms import noise_terms
+from saeme_pymc.errors import InputError, SaemeWarning, announce, check_seed, check_whole
+from saeme_pymc.inputs.formula import parse
+from saeme_pymc.inputs.labels import levels_of, locate
+from saeme_pymc.inputs.table import table_of
+from saeme_pymc.masking.noise import check_alpha
+from saeme_pymc.results.result import Result
+from saeme_pymc.studies.engine import Where
+from saeme_pymc.studies.resuming import run_resumably
+
+_SAMPLER = {"draws": 500, "tune": 300, "chains": 2, "cores": 1, "progress": False}
+_RISKS = {
+    "match_risk": ("diagonal", "Correct matches on the categories"),
+    "linkage_risk": ("alpha", "Correct links on the numbers"),
+}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class RiskUtility:
+    """The outcome of ``sae.studies.risk_utility``.
+
+    Attributes
+    ----------
+    table
+        A row for each strength, the unmasked file first. ``match_risk`` and ``linkage_risk``
+        are the mean risks of ``sae.masking``. ``rmse`` is the area estimates' root mean squared
+        error, with its Monte Carlo error over the maskings in ``rmse_mce``. ``width`` is the
+        intervals' mean width, and ``converged`` the share of fits that converged.
+    warnings
+        Those of the unmasked fit, and a count of the masked fits that did not converge.
+    """
+
+    table: pd.DataFrame
+    warnings: list[str] = field(default_factory=list)
+
+    def plot(self) -> Any:
+        """A Matplotlib figure of error against risk, with a panel for each kind of masking."""
+        from matplotlib.figure import Figure
+        from matplotlib.ticker import PercentFormatter
+
+        from saeme_pymc.plots.style import axes, colour
+
+        table, risks = self.table, [name for name in _RISKS if name in self.table]
+        figure = Figure(figsize=(1.4 + 4 * len(risks), 3.6), layout="constrained")
+        panels = figure.subplots(1, len(risks), sharey=True, squeeze=False)[0]
+        for risk, ax in zip(risks, map(axes, panels), strict=True):
+            strength, meaning = _RISKS[risk]
+            errors = 2 * table["rmse_mce"].fillna(0)
+            ax.errorbar(table[risk], table["rmse"], errors, fmt="o-", color=colour(0), lw=1)
+            labels = ["unmasked", *(f"{value:g}" for value in table[strength][1:])]
+            for label, x, y in zip(labels, table[risk], table["rmse"], strict=True):
+                ax.annotate(label, (x, y), (4, 5), textcoords="offset points", fontsize="small")
+            ax.margins(0.15)
+            ax.xaxis.set_major_formatter(PercentFormatter(1))
+            ax.set_xlabel(f"{meaning}, by {strength}")
+        panels[0].set_ylabel("Root MSE of the area estimates")
+        return figure
+
+    def __repr__(self) -> str:
+        shown = self.table.to_string(index=False, float_format="{:.3g}".format)
+        return "\n\n".join([shown, *(f"Warning: {note}" for note in self.warnings)])
+
+
+def risk_utility(
+    formula: str,
+    data: pd.DataFrame,
+    *,
+    area: str,
+    records: pd.DataFrame,
+    diagonal: Sequence[float] | None = None,
+    alpha: Sequence[float] | None = None,
+    matrix: Callable[[pd.Index, float], Any] = masking.diagonal_matrix,
+    truth: pd.Series | None = None,
+    replicates: int = 10,
+    seed: int | None = None,
+    sampler: Mapping[str, Any] | None = None,
+    workers: int | None = None,
+    client: Any = None,
+    progress: bool = True,
+    **options: Any,
+) -> RiskUtility:
+    """Mask your own records at several strengths, and set each one's risk against its error.
+
+    Each masking is analysed with ``masked_area_level``. The intruder knows a unit's area and
+    its true values of the masked columns; the two kinds of risk are measured separately.
+
+    Parameters
+    ----------
+    formula, data, area
+        As for ``masked_area_level``. The α written in the formula is replaced by ``alpha``.
+    records
+        The original records, before masking.
+    diagonal, alpha
+        The strengths for the ``mc`` terms and for the ``me(x, alpha=...)`` terms. If the
+        formula has both kinds, the two lists are read in pairs.
+    matrix
+        ``matrix(categories, diagonal)`` gives a column's PRAM matrix.
+    truth
+        The true value of each area, if known. Otherwise the error is the one expected under the
+        unmasked fit: its posterior variance plus the squared distance from its estimate.
+    replicates
+        The number of maskings at each strength.
+    sampler
+        Arguments of ``Model.fit``; by default 2 chains of 500 draws.
+    workers, client
+        As for ``run``.
+    **options
+        Further arguments of ``masked_area_level``, such as ``sampling_var``.
+    """
+    check_whole("replicates", replicates)
+    check_seed(seed)
+    if {"transition", "strata"} & set(options):
+        raise InputError("risk_utility makes its own matrices. Choose their form with matrix=.")
+    table, settings = table_of(records, "records", area), _strengths(formula, diagonal, alpha)
+    levels = {column: levels_of(table.labels(column)) for column in parse(formula).misclassified}
+    office = _Office(formula, data, area, table.frame, options, _SAMPLER | dict(sampler or {}))
+    identity = {column: np.eye(len(labels)) for column, labels in levels.items()}
+    plans = [(identity, 0.0)] + [
+        ({c: matrix(labels, s["diagonal"]) for c, labels in levels.items()}, s.get("alpha", 0.0))
+        for s in settings[1:]
+    ]
+    for plan in plans:  # bad input is refused before anything is sampled
+        office.model(table.frame, *plan)
+
+    root = int(np.random.default_rng(seed).integers(2**31))
+    unmasked = office.fit(table.frame, *plans[0], root)
+    target = _target(unmasked, truth)
+    tasks = {
+        f"{i}-{r}": partial(office.release, *plans[i], target, i, root + 1 + r)
+        for i in range(1, len(plans))
+        for r in range(replicates)
+    }
+    rows = [office.score(table.frame, unmasked, target, 0)]
+    rows += run_resumably(tasks, {}, None, Where(workers, client, progress))
+    curve = pd.DataFrame(settings)
+    if levels:
+        curve["match_risk"] = [masking.match_risk(table.frame, p, by=area).mean() for p, _ in plans]
+    failures = sum(not row["converged"] for row in rows[1:])
+    notes = [*unmasked.warnings] + [
+        f"{failures:,} of {len(tasks):,} masked fits did not converge, and are included. "
+        "Raise draws, tune or target_accept in sampler=."
+    ] * bool(failures)
+    announce(notes)
+    return RiskUtility(curve.join(_averages(pd.DataFrame(rows))), notes)
+
+
+@dataclass(frozen=True)
+class _Office:
+    """The original data, and the analysis that each release gets."""
+
+    formula: str
+    data: pd.DataFrame
+    area: str
+    records: pd.DataFrame
+    options: dict[str, Any]
+    sampler: dict[str, Any]
+
+    @property
+    def numeric(self) -> list[str]:
+        return [term.column for term in noise_terms(parse(self.formula))]
+
+    def model(self, released: pd.DataFrame, transition: dict[str, Any], alpha: float) -> Any:
+        from saeme_pymc.factories.masked_area_level import masked_area_level
+
+        formula = re.sub(r"(,\s*alpha\s*=\s*)[^,)]+", rf"\g<1>{float(alpha)!r}", self.formula)
+        given = {"area": self.area, "records": released, "transition": transition or None}
+        return masked_area_level(formula, self.data, **given | self.options)
+
+    def fit(
+        self, released: pd.DataFrame, transition: dict[str, Any], alpha: float, seed: int
+    ) -> Result:
+        with warnings.catch_warnings(action="ignore", category=SaemeWarning):
+            return self.model(released, transition, alpha).fit(**self.sampler | {"seed": seed})
+
+    def release(
+        self, transition: dict[str, Any], alpha: float, target: pd.DataFrame, row: int, seed: int
+    ) -> dict[str, float]:
+        released = masking.pram(self.records, transition, seed=seed) if transition else self.records
+        if self.numeric:
+            released = masking.add_noise(released, self.numeric, alpha=alpha, seed=seed)
+        return self.score(released, self.fit(released, transition, alpha, seed), target, row)
+
+    def score(
+        self, released: pd.DataFrame, fit: Result, target: pd.DataFrame, row: int
+    ) -> dict[str, float]:
+        found = fit.estimates
+        scores = {
+            "row": row,
+            "mse": float(
+                ((found["estimate"] - target["estimate"]) ** 2 + target["se"] ** 2).mean()
+            ),
+            "width": float((found["upper"] - found["lower"]).mean()),
+            "converged": float(fit.converged),
+        }
+        if self.numeric:
+            links = masking.linkage_risk(self.records, released, self.numeric, by=self.area)
+            scores["linkage_risk"] = float(links.mean())
+        return scores
+
+
+def _strengths(formula: str, diagonal: Any, alpha: Any) -> list[dict[str, float]]:
+    """No masking, then each setting that was asked for."""
+    parsed, lists = parse(formula), {}
+    for name, values, terms, term in (
+        ("diagonal", diagonal, parsed.misclassified, "an mc term"),
+        ("alpha", alpha, noise_terms(parsed), "an me(x, alpha=...) term"),
+    ):
+        if bool(terms) != (values is not None) or (terms and np.ndim(values) != 1):
+            raise InputError(
+                f"{name} must be a list of strengths if the formula has {term}, and else left out."
+            )
+        if terms:
+            lists[name] = list(values)
+    for value in lists.get("alpha", ()):
+        check_alpha(value)
+    if not lists:
+        raise InputError("The formula has nothing to mask. Add mc(z) or me(x, alpha=0).")
+    if len({len(values) for values in lists.values()}) > 1:
+        raise InputError("diagonal and alpha are read in pairs, so they must be equally long.")
+    none = {name: float(name == "diagonal") for name in lists}
+    settings = pd.DataFrame(lists, dtype=float).to_dict("records")
+    return [none, *({str(k): v for k, v in s.items()} for s in settings if s != none)]
+
+
+def _target(unmasked: Result, truth: pd.Series | None) -> pd.DataFrame:
+    """What is known of each area's true value: a mean and a standard deviation."""
+    areas = unmasked.estimates.index
+    if truth is None:
+        return unmasked.estimates[["estimate", "se"]]
+    if not isinstance(truth, pd.Series) or truth.index.has_duplicates or truth.isna().any():
+        raise InputError("truth must be a Series with one value for each area, indexed by area.")
+    rows = locate(areas, truth.index, "data", "truth", "area", "Add them, or leave truth out.")
+    return pd.DataFrame({"estimate": truth.to_numpy(dtype=float)[rows], "se": 0.0}, areas)
+
+
+def _averages(scores: pd.DataFrame) -> pd.DataFrame:
+    groups = scores.groupby("row")
+    means = groups.mean()
+    rmse = np.sqrt(means["mse"])
+    means = means.assign(rmse=rmse, rmse_mce=groups["mse"].sem() / (2 * rmse))
+    return means.filter(["linkage_risk", "rmse", "rmse_mce", "width", "converged"])
