@@ -9,7 +9,7 @@ from scipy import special, stats
 from saeme_pymc.checks.check import ALPHA, FEWEST, Check, Inapplicable, p_text
 from saeme_pymc.checks.pairs import effective_sizes
 from saeme_pymc.errors import label_text
-from saeme_pymc.inputs.neighbours import read_graph
+from saeme_pymc.inputs.neighbours import Graph, read_graph
 from saeme_pymc.numerics.graphs import adjacency
 from saeme_pymc.results.result import Result, check_result
 
@@ -64,11 +64,10 @@ def morans_i(result: Result, neighbours: Any = None) -> Check:
     permutations of the residuals (Cliff and Ord 1981).
     """
     found = _residual_table(result, "residuals")
-    graph = (
-        result._state.get("graph") if neighbours is None else read_graph(neighbours, found.index)
-    )
+    graph = result._state.get("graph") if neighbours is None else neighbours
     if graph is None:
         raise Inapplicable(f"{result.method} was fitted without neighbours. Pass neighbours=.")
+    graph = graph if isinstance(graph, Graph) else read_graph(graph, found.index)
     nodes = graph.nodes(found.index)
     weights = adjacency(graph.edges, len(graph.index))[nodes][:, nodes]
     degree = weights.sum(axis=1)

@@ -1,1 +1,22 @@
 """Pictures of results. Each takes ``ax=None`` and returns the Matplotlib axes."""
+
+from saeme_pymc.plots.categories import transition, true_category
+from saeme_pymc.plots.diagnostics import (
+    against_direct,
+    calibration,
+    goodness_of_fit,
+    morans_i,
+    overlap,
+    pareto_k,
+    posterior_predictive,
+    quantiles,
+    residuals,
+)
+from saeme_pymc.plots.maps import area_map
+from saeme_pymc.plots.methods import cell_size, cv, errors, estimates, parameter
+
+__all__ = [
+    "against_direct", "area_map", "calibration", "cell_size", "cv", "errors", "estimates",
+    "goodness_of_fit", "morans_i", "overlap", "parameter", "pareto_k", "posterior_predictive",
+    "quantiles", "residuals", "transition", "true_category",
+]  # fmt: skip

@@ -14,6 +14,7 @@ PALETTE = (
     "#667711",
 )  # fmt: skip
 INK, GREY, FAINT = "#1c2430", "#7b8491", "#e6e9ed"
+MANY = 300  # marks, beyond which a vector file holds them as an image
 
 
 def axes(ax: "Axes | None", size: tuple[float, float] = (6.4, 4.0)) -> "Axes":
@@ -48,3 +49,25 @@ def plain(text: Any, most: int | None = None) -> str:
 def colour(position: int) -> str:
     """The colour of the method in that position."""
     return PALETTE[position % len(PALETTE)]
+
+
+def dots(ax: "Axes", x: Any, y: Any, shade: str = PALETTE[0], **options: Any) -> None:
+    """A scatter whose points get smaller and fainter as they get more."""
+    many = len(x) > MANY
+    look = {"markersize": 2.2 if many else 4.5, "alpha": 0.4 if many else 0.8} | options
+    ax.plot(x, y, "o", color=shade, markeredgewidth=0, rasterized=many, **look)
+
+
+def legend(ax: "Axes", columns: int = 3) -> None:
+    """A legend above the axes, where it hides nothing."""
+    ax.legend(
+        loc="lower left",
+        bbox_to_anchor=(0, 1),
+        ncols=columns,
+        frameon=False,
+        fontsize=9,
+        borderaxespad=0.2,
+        columnspacing=1.2,
+        handlelength=1.3,
+        handletextpad=0.4,
+    )

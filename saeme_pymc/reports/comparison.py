@@ -103,7 +103,10 @@ class Comparison:
         cv_bands
             The CVs above which an estimate needs caution, and is unreliable.
         """
-        page = self.table.to_html()
+        from saeme_pymc.reports.page import render  # so that a table alone loads no Matplotlib
+        from saeme_pymc.reports.subject import subject_of
+
+        page = render(subject_of(self, boundaries, regions, sizes, cv_bands), title)
         with replacing(path) as draft:
             draft.write_text(page, encoding="utf-8")
 

@@ -1,0 +1,60 @@
+"""The boundaries of areas, from a GeoDataFrame or a file."""
+
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from saeme_pymc.errors import InputError, counted
+from saeme_pymc.inputs.labels import locate
+from saeme_pymc.inputs.table import table_of
+
+
+def read_boundaries(source: Any, areas: pd.Index) -> Any:
+    """A GeoDataFrame indexed by area, which holds all of ``areas`` and perhaps more."""
+    if areas.nlevels > 1:
+        raise InputError(
+            "A map needs one figure for each area, not a table of cells. "
+            "Pick or sum the cells with sae.aggregate."
+        )
+    frame = _read_file(source) if isinstance(source, str | PathLike) else source
+    if not isinstance(frame, pd.DataFrame) or getattr(frame, "active_geometry_name", None) is None:
+        raise InputError(
+            f"boundaries must be a GeoDataFrame or a boundary file, not {type(frame).__name__}."
+        )
+    if areas.name is None:
+        raise InputError("The figures' index needs the name of the area column of boundaries.")
+    table = table_of(frame, "boundaries", areas.name)
+    shapes = table.frame[[areas.name, frame.active_geometry_name]]
+    shapes = shapes[shapes.geom_type.isin(["Polygon", "MultiPolygon", None])]
+    if len(shapes) < len(frame):
+        others = table.frame.loc[~table.frame[areas.name].isin(shapes[areas.name]), areas.name]
+        if len(others):
+            raise InputError(f"boundaries must hold polygons, unlike {counted(others.unique())}.")
+    shapes = shapes[~(shapes.geometry.isna() | shapes.is_empty)]
+    if shapes[areas.name].is_unique:
+        shapes = shapes.set_index(areas.name)
+    else:  # an area's islands often have rows of their own
+        shapes = shapes.set_geometry(shapes.make_valid()).dissolve(areas.name)
+    remedy = "Add their boundaries, or check that both use the same codes."
+    locate(areas, shapes.index, "the estimates", "boundaries", "area", remedy)
+    return shapes
+
+
+def _read_file(path: str | PathLike[str]) -> Any:
+    try:
+        import geopandas
+    except ImportError:
+        raise InputError("Maps need GeoPandas: pip install 'saeme-pymc[maps]'.") from None
+    file = Path(path).expanduser()
+    if not file.exists():
+        raise InputError(f"The boundary file {path} does not exist.")
+    parquet = file.suffix.lower() in (".parquet", ".geoparquet")
+    try:
+        return (geopandas.read_parquet if parquet else geopandas.read_file)(file.resolve())
+    except (RuntimeError, ValueError, OSError) as error:
+        raise InputError(
+            f"{path} cannot be read as boundaries. Use a shapefile, GeoPackage, GeoJSON or "
+            f"GeoParquet file. The reader said: {error}"
+        ) from None

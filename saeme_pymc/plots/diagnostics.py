@@ -1,0 +1,155 @@
+"""The pictures that go with the checks of one result."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from scipy import stats
+
+from saeme_pymc import checks
+from saeme_pymc.checks.assumptions import standardised
+from saeme_pymc.checks.loo import k_limit, pointwise_loo
+from saeme_pymc.checks.pairs import paired
+from saeme_pymc.checks.predictive import replicates
+from saeme_pymc.plots.style import GREY, INK, MANY, PALETTE, axes, dots, legend, plain
+from saeme_pymc.results.result import Result
+
+_SQUARE = (4.6, 4.0)
+_ALARM = PALETTE[1]
+_MOST_REGIONS = 25  # that can be named along an axis
+
+
+def against_direct(result: Result, *, ax: Axes | None = None) -> Axes:
+    """Direct estimates against the model's, with the line of equality and the regression."""
+    pairs, ax = paired(result, with_errors=False), axes(ax, _SQUARE)
+    x, y = pairs["estimate"], pairs["direct"]
+    dots(ax, x, y)
+    ends = np.array([x.min(), x.max()])
+    ax.plot(ends, ends, color=GREY, linewidth=1, linestyle="--", label="Equality")
+    if x.std() > 0:
+        line = y.mean() + x.cov(y) / x.var() * (ends - x.mean())
+        ax.plot(ends, line, color=INK, linewidth=1.2, label="Regression")
+    ax.set(xlabel="Model estimate", ylabel="Direct estimate")
+    legend(ax)
+    return ax
+
+
+def goodness_of_fit(result: Result, *, ax: Axes | None = None) -> Axes:
+    """Each area's standardised gap between the direct and the model estimate."""
+    table, ax = checks.goodness_of_fit(result).table, axes(ax, _SQUARE)
+    _around_zero(ax, table["estimate"], table["z"])
+    ax.set(xlabel="Model estimate", ylabel="Direct less model, standardised")
+    return ax
+
+
+def overlap(result: Result, *, ax: Axes | None = None) -> Axes:
+    """The narrowed direct intervals around the model's, which are centred on zero."""
+    table, ax = checks.overlap(result).table.sort_values("direct_half_width"), axes(ax, _SQUARE)
+    x, many = np.arange(1, len(table) + 1), len(table) > MANY
+    gap, half = table["direct"] - table["estimate"], table["direct_half_width"]
+    for rows, shade, label in (
+        (table["overlaps"], GREY, "Direct"),
+        (~table["overlaps"], _ALARM, "Apart"),
+    ):
+        if rows.any():
+            look = {"color": shade, "linewidth": 0.3 if many else 1, "rasterized": many}
+            ax.vlines(x[rows], (gap - half)[rows], (gap + half)[rows], label=label, **look)
+    look = {"color": PALETTE[0], "alpha": 0.35, "linewidth": 0, "rasterized": many, "zorder": 3}
+    ax.fill_between(x, -table["half_width"], table["half_width"], step="mid", label="Model", **look)
+    ax.set(xlabel="Areas, from the most precise", ylabel="Distance from the model estimate")
+    legend(ax)
+    return ax
+
+
+def calibration(
+    result: Result, regions: Any = None, *, sizes: Any = None, ax: Axes | None = None
+) -> Axes:
+    """Each region's direct mean less the model's, with the 95% range of chance."""
+    table, ax = checks.calibration(result, regions, sizes=sizes).table, axes(ax, _SQUARE)
+    table = table.sort_values("z")
+    y, half = np.arange(len(table)), 1.96 * table["se"]
+    ax.barh(y, 2 * half, 0.7, left=-half, color=GREY, alpha=0.25, label="Chance")
+    dots(ax, table["direct"] - table["estimate"], y)
+    ax.axvline(0, color=GREY, linewidth=1)
+    ax.use_sticky_edges = False
+    if len(table) <= _MOST_REGIONS:
+        ax.set_yticks(y, [plain(label, 16) for label in table.index], fontsize=8)
+    else:
+        ax.set(yticks=[], ylabel="Regions")
+    ax.grid(False, axis="y")
+    ax.set_xlabel("Direct less model")
+    legend(ax)
+    return ax
+
+
+def residuals(result: Result, *, units: bool = False, ax: Axes | None = None) -> Axes:
+    """Standardised residuals of the areas, or of the units, against the fitted values."""
+    table, ax = standardised(result, units), axes(ax, _SQUARE)
+    _around_zero(ax, table["fitted"], table["residual"])
+    scale = result.provenance.get("transform")
+    ax.set_xlabel("Fitted value" + (f", on the {plain(scale)} scale" if scale else ""))
+    ax.set_ylabel(f"{'Unit' if units else 'Area'} residual, standardised")
+    return ax
+
+
+def quantiles(result: Result, *, units: bool = False, ax: Axes | None = None) -> Axes:
+    """Sorted residuals against normal quantiles, with a pointwise 95% band."""
+    values, ax = np.sort(standardised(result, units)["residual"]), axes(ax, _SQUARE)
+    m = len(values)
+    expected = stats.norm.ppf((np.arange(m) + 0.5) / m)
+    rank = np.unique(np.round(stats.norm.cdf(np.linspace(-4.5, 4.5, 90)) * (m - 1))).astype(int)
+    low, high = (stats.norm.ppf(stats.beta.ppf(p, rank + 1, m - rank)) for p in (0.025, 0.975))
+    centre, spread = values.mean(), values.std(ddof=1)
+    band = centre + spread * low, centre + spread * high
+    ax.fill_between(expected[rank], *band, color=GREY, alpha=0.2, linewidth=0)
+    dots(ax, expected, values)
+    ax.set(xlabel="Normal quantile", ylabel=f"{'Unit' if units else 'Area'} residual, standardised")
+    return ax
+
+
+def posterior_predictive(result: Result, *, seed: int | None = 0, ax: Axes | None = None) -> Axes:
+    """The distribution of the direct estimates, over those of surveys drawn from the model."""
+    (observed, _, copies, _), ax = replicates(result, seed, most=40), axes(ax, _SQUARE)
+    share = np.linspace(0, 1, min(len(observed), 101))
+    lines = ax.plot(np.quantile(copies, share, axis=1), share, color=PALETTE[0], alpha=0.15, lw=0.8)
+    lines[0].set(label="Drawn from the model", alpha=0.5)
+    ax.plot(np.quantile(observed, share), share, color=INK, linewidth=1.6, label="Real")
+    ax.set(xlabel="Direct estimate", ylabel="Share of areas below")
+    legend(ax)
+    return ax
+
+
+def morans_i(result: Result, neighbours: Any = None, *, ax: Axes | None = None) -> Axes:
+    """Each area's residual against the mean of its neighbours' residuals."""
+    check, ax = checks.morans_i(result, neighbours), axes(ax, _SQUARE)
+    table = check.table.dropna()
+    dots(ax, table["residual"], table["neighbours"])
+    ends = np.array([table["residual"].min(), table["residual"].max()])
+    ax.axhline(0, color=GREY, linewidth=1)
+    ax.plot(ends, check.statistic * ends, color=INK, label=f"Moran's I = {check.statistic:.2f}")
+    ax.set(xlabel="Area residual", ylabel="Mean of its neighbours")
+    legend(ax)
+    return ax
+
+
+def pareto_k(result: Result, *, ax: Axes | None = None) -> Axes:
+    """Each observation's Pareto k. Above the line, its leave-one-out score is unreliable."""
+    return draw_pareto_k(pointwise_loo(result)["pareto_k"], k_limit(result), ax)
+
+
+def draw_pareto_k(k: pd.Series, limit: float, ax: Axes | None) -> Axes:
+    """The same picture from values that are already known."""
+    ax, values = axes(ax, _SQUARE), k.to_numpy().clip(max=2)
+    x, high = np.arange(1, len(k) + 1), values > limit
+    dots(ax, x[~high], values[~high])
+    dots(ax, x[high], values[high], _ALARM)
+    ax.axhline(limit, color=GREY, linestyle="--", linewidth=1)
+    ax.set(xlabel="Observation", ylabel="Pareto k")
+    return ax
+
+
+def _around_zero(ax: Axes, x: pd.Series, y: pd.Series) -> None:
+    ax.axhspan(-1.96, 1.96, color=GREY, alpha=0.12, linewidth=0)
+    ax.axhline(0, color=GREY, linewidth=1)
+    dots(ax, x, y)

@@ -1,0 +1,84 @@
+"""Maps of estimates and their precision."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.collections import PathCollection
+from matplotlib.path import Path
+from matplotlib.ticker import PercentFormatter
+
+from saeme_pymc.checks.lineup import numbers_by_area
+from saeme_pymc.inputs.table import Table
+from saeme_pymc.plots.boundaries import read_boundaries
+from saeme_pymc.plots.style import FAINT, MANY, axes, plain
+from saeme_pymc.results.result import Result, check_result
+
+_SHADES = 24
+
+
+def area_map(
+    result: Result | pd.Series,
+    boundaries: Any,
+    column: str = "estimate",
+    *,
+    limits: tuple[float, float] | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """A map of one column of the estimates. Areas with no figure are grey.
+
+    Parameters
+    ----------
+    result
+        A result, or any Series by area, such as the probabilities of exceeding a threshold.
+    boundaries
+        A GeoDataFrame or a boundary file, with a column named like the estimates' index.
+    column
+        Such as ``"estimate"`` or ``"cv"``.
+    limits
+        The ends of the colour scale, to share it between maps.
+    """
+    if isinstance(result, pd.Series):
+        values, label = result, "" if result.name is None else result.name
+    else:
+        check_result(result, "result")
+        values = Table(result.estimates, "the estimates").column(column)
+        label = {"estimate": result.outcome, "cv": "Coefficient of variation"}.get(column, column)
+    shapes = read_boundaries(boundaries, values.index)
+    shown = np.full(len(shapes), np.nan)
+    if values.notna().any():
+        shown = numbers_by_area(values, shapes.index, "the figures").to_numpy()
+    is_cv, ax = values.name == "cv", axes(ax, (6, 5))
+    patches = PathCollection(
+        [_outline(shape) for shape in shapes.geometry],
+        array=shown,
+        cmap=colormaps["YlOrBr" if is_cv else "viridis"]
+        .resampled(_SHADES)
+        .with_extremes(bad=FAINT),
+        clim=limits,
+        edgecolors="face" if len(shapes) > MANY else "white",
+        linewidths=0.2 if len(shapes) > MANY else 0.4,
+        rasterized=True,  # boundaries can run to millions of points
+    )
+    ax.add_collection(patches)
+    west, south, east, north = shapes.total_bounds
+    degrees = shapes.crs is not None and shapes.crs.is_geographic
+    ax.set(xlim=(west, east), ylim=(south, north))
+    ax.set_aspect(1 / np.cos(np.radians((south + north) / 2)) if degrees else 1)
+    ax.set_axis_off()
+    bar = ax.figure.colorbar(patches, ax=ax, location="bottom", shrink=0.7, aspect=30, pad=0.03)
+    bar.set_label(plain(label, 40))
+    bar.outline.set_visible(False)  # type: ignore[operator]
+    if is_cv:
+        bar.formatter = PercentFormatter(1)
+    return ax
+
+
+def _outline(shape: Any) -> Path:
+    """Drawn here, since GeoPandas draws through pyplot. Holes must wind the other way."""
+    from shapely import get_parts, get_rings
+
+    rings = get_rings(get_parts(shape.normalize()))
+    return Path.make_compound_path(*(Path(np.asarray(r.coords)[:, :2], closed=True) for r in rings))

@@ -1,0 +1,179 @@
+"""The sections on the estimates: by area, on maps, their precision, errors and coefficients."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from saeme_pymc import plots
+from saeme_pymc.checks.precision import FLAGS, flags
+from saeme_pymc.plots.methods import MOST_NAMED
+from saeme_pymc.reports.blocks import (
+    Cell,
+    Format,
+    Gallery,
+    Grid,
+    Picture,
+    Text,
+    fixed,
+    grid_of,
+    interval,
+    labels,
+    percent,
+    rounding,
+    stub_names,
+)
+from saeme_pymc.reports.figures import HALF, THIRD, WIDE, drawn
+from saeme_pymc.reports.subject import Subject
+
+MOST_CELLS = 80_000  # about 1.5 MB of page
+_MOST_PARAMETERS = 12  # that get a picture
+FLAG_STYLES = {"caution": "caution", "unreliable": "unreliable"}
+
+
+def estimates(subject: Subject) -> list[Any]:
+    """Every estimate with its interval, as a picture and as a table."""
+    lineup, words = subject.lineup, f"Estimates with {subject.intervals}s"
+    if len(lineup.index) <= MOST_NAMED:
+        source = drawn(plots.estimates, (WIDE, 4.6), subject.comparison)
+        picture: Any = Picture(source, f"{words}, from the lowest {lineup.noun} to the highest")
+    else:
+        size = (HALF, 3.0) if len(subject.results) > 1 else (WIDE, 3.6)
+        pictures = [
+            Picture(drawn(plots.estimates, size, {name: result}, lineup.truth), name, f"{words}.")
+            for name, result in subject.results.items()
+        ]
+        picture = Gallery(pictures, min(len(pictures), 2))
+    return [picture] if subject.dimensions else [picture, _by_area(subject)]
+
+
+def maps(subject: Subject) -> list[Any]:
+    """Each method's estimates and CVs, on scales that all methods share."""
+    if subject.shapes is None or subject.dimensions:
+        return []
+    blocks: list[Any] = []
+    columns = 2 if len(subject.results) in (1, 2, 4) else 3
+    size = (HALF, 4.4) if columns == 2 else (THIRD, 3.3)
+    for column, heading in (("estimate", "Estimates"), ("cv", "Coefficients of variation")):
+        values = subject.lineup.column(column)
+        if values.isna().all(axis=None):
+            continue
+        # A few wild values would leave every other area the same colour.
+        low, high = np.nanquantile(values, (0.01, 0.99) if values.size > 200 else (0, 1))
+        pictures = [
+            Picture(
+                drawn(plots.area_map, size, fit, subject.shapes, column, limits=(low, high)), name
+            )
+            for name, fit in subject.results.items()
+        ]
+        blocks += [Text(heading, "heading"), Gallery(pictures, columns)]
+    return [Text("All methods share one scale. Areas with no figure are grey."), *blocks]
+
+
+def precision(subject: Subject) -> list[Any]:
+    """The CVs, and how many estimates fall in each band."""
+    low, high = (f"{100 * band:g}%" for band in subject.bands)
+    counts = {
+        name: found["reliability"].table["flag"].value_counts()
+        for name, found in subject.checks.items()
+    }
+    headings = (f"Reliable: CV up to {low}", f"Caution: up to {high}", "Unreliable", "No CV")
+    columns = {flag: (heading, fixed(0)) for flag, heading in zip(FLAGS, headings, strict=True)}
+    source = drawn(plots.cv, _strip_size(subject), subject.comparison, subject.bands)
+    caption = f"A dot is one {subject.lineup.noun}, and the black line is the median."
+    return [
+        Picture(source, "Coefficient of variation by method", caption),
+        grid_of(
+            pd.DataFrame(counts).T.rename_axis("Method"),
+            columns,
+            "The CV is the standard error over the estimate. It is harsh on estimates near zero.",
+        ),
+    ]
+
+
+def errors(subject: Subject) -> list[Any]:
+    """The errors, when the truth is known."""
+    if subject.lineup.truth is None:
+        return []
+    source = drawn(plots.errors, _strip_size(subject), subject.comparison)
+    caption = "The black line is the median. This is one sample: another could rank them otherwise."
+    return [Picture(source, "Error by method", caption)]
+
+
+def coefficients(subject: Subject) -> list[Any]:
+    """The parameters side by side."""
+    tables = {name: fit.parameters for name, fit in subject.results.items() if len(fit.parameters)}
+    names = list(dict.fromkeys(name for table in tables.values() for name in table.index))
+    if not names:
+        return []
+    names.sort(key=lambda name: str(name).startswith(("sigma_", "spatial_share")))
+    rows = []
+    for name in names:
+        found = pd.DataFrame([table.reindex([name]).iloc[0] for table in tables.values()])
+        show = rounding(found["se"] if (found["se"] > 0).any() else found["estimate"] / 10)
+        rows.append([Cell(str(name)), *(with_interval(row, show) for row in found.itertuples())])
+    caption = f"Estimates with {subject.intervals}s; sigma is a standard deviation."
+    for name in tables:
+        if scale := subject.results[name].provenance.get("transform"):
+            caption += f" Those of {name} are on the {scale} scale."
+    blocks: list[Any] = [Grid([[Cell("Parameter"), *map(Cell, tables)]], rows, caption=caption)]
+    if len(tables) > 1 and len(names) <= _MOST_PARAMETERS:
+        columns, height = 2 if len(names) in (2, 4) else 3, 0.75 + 0.26 * len(tables)
+        size = (HALF if columns == 2 else THIRD, height)
+        sources = [drawn(plots.parameter, size, subject.comparison, name) for name in names]
+        blocks.append(Gallery(list(map(Picture, sources, map(str, names))), columns))
+    return blocks
+
+
+def with_interval(row: Any, show: Format, style: str = "") -> Cell:
+    """An estimate above its interval."""
+    ends = "" if pd.isna(row.lower) else interval(row.lower, row.upper, show)
+    return Cell(show(row.estimate), style, ends)
+
+
+def estimate_format(subject: Subject) -> Format:
+    """Two digits of the typical standard error, since further ones would be noise."""
+    se = subject.lineup.column("se")
+    return rounding(se if (se > 0).any(axis=None) else subject.lineup.column("estimate") / 100)
+
+
+def flag_key(subject: Subject) -> str:
+    """What the marks on a table mean."""
+    low, high = (f"{100 * band:g}%" for band in subject.bands)
+    return f"* CV above {low}: use with caution. ** CV above {high}: unreliable."
+
+
+def _by_area(subject: Subject) -> Grid:
+    lineup, show = subject.lineup, estimate_format(subject)
+    shown = slice(MOST_CELLS // (3 * len(lineup.frames) + 3))
+    index, known = lineup.index[shown], {}
+    if lineup.truth is not None:
+        known["Truth"] = lineup.truth
+    if lineup.direct is not None and not lineup.has_direct_method:
+        known["Direct"] = lineup.direct["estimate"]
+    columns = [[Cell(show(value)) for value in values.iloc[shown]] for values in known.values()]
+    for frame in lineup.frames.values():
+        some = frame.iloc[shown]
+        styles = [FLAG_STYLES.get(flag, "") for flag in flags(some["cv"], subject.bands)]
+        ends = zip(some["lower"], some["upper"], strict=True)
+        columns += [
+            [Cell(show(value)) for value in some["estimate"]],
+            [Cell(interval(lower, upper, show)) for lower, upper in ends],
+            list(map(Cell, map(percent, some["cv"]), styles)),
+        ]
+    top = [Cell("", span=index.nlevels), *(Cell("") for _ in known)]
+    top += [Cell(name, "group", span=3) for name in lineup.frames]
+    second = [*stub_names(index), *map(Cell, known)]
+    second += [Cell("Estimate"), Cell(subject.intervals), Cell("CV")] * len(lineup.frames)
+    caption = flag_key(subject)
+    if len(index) < len(lineup.index):
+        caption += (
+            f" Only the first {len(index):,} of {len(lineup.index):,} rows fit in the report;"
+            " the comparison's estimates hold them all."
+        )
+    rows = [[*labels(label), *row] for label, *row in zip(index, *columns, strict=True)]
+    return Grid([top, second], rows, index.nlevels, caption)
+
+
+def _strip_size(subject: Subject) -> tuple[float, float]:
+    return WIDE, 1.0 + 0.4 * len(subject.results)

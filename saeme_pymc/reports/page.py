@@ -1,0 +1,48 @@
+"""The report as one page of HTML."""
+
+from jinja2 import Environment, PackageLoader, StrictUndefined
+
+from saeme_pymc.errors import listing, plural
+from saeme_pymc.reports import crosstabs, diagnostics, estimates, particulars, summary
+from saeme_pymc.reports.subject import Subject
+
+# A section that has nothing to show returns no blocks, and is left out.
+_SECTIONS = {
+    "Summary": summary.summary,
+    "Warnings": summary.warnings,
+    "Table": crosstabs.tables,
+    "Margins": crosstabs.margins,
+    "Estimates": estimates.estimates,
+    "Maps": estimates.maps,
+    "Precision": estimates.precision,
+    "By cell size": crosstabs.by_size,
+    "Against the truth": estimates.errors,
+    "Coefficients": estimates.coefficients,
+    "Inside the models": particulars.own_pictures,
+    "Checks": diagnostics.checks,
+    "Cross-validation": diagnostics.cross_validation,
+    "Convergence": diagnostics.convergence,
+    "Methods": particulars.methods,
+}
+
+
+def render(subject: Subject, title: str | None) -> str:
+    """The whole page."""
+    lineup = subject.lineup
+    scope = plural(len(lineup.index), lineup.noun)
+    if all(lineup.index.names):
+        scope += f", by {listing(lineup.index.names)}"
+    facts = [scope, plural(len(subject.results), "method"), f"{subject.intervals}s"]
+    templates = Environment(
+        loader=PackageLoader(__package__, "templates"),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    sections = {heading: build(subject) for heading, build in _SECTIONS.items()}
+    return templates.get_template("report.html").render(
+        title=f"Small-area estimates of {lineup.outcome}" if title is None else str(title),
+        facts=[fact for fact in facts if fact != "intervals"],
+        sections={heading: blocks for heading, blocks in sections.items() if blocks},
+    )

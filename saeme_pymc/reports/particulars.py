@@ -1,0 +1,78 @@
+"""The sections on what only some estimators have, and on how each result was made."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from saeme_pymc import plots
+from saeme_pymc.plots.categories import columns_with
+from saeme_pymc.reports.blocks import Cell, Fold, Gallery, Grid, Picture, Text, grid_of
+from saeme_pymc.reports.figures import HALF, drawn
+from saeme_pymc.reports.subject import Subject
+from saeme_pymc.results.result import Result
+
+_SHOWN_ELSEWHERE = ("residuals", "unit_residuals", "margins")
+_MOST_COLUMNS = 40
+_MOST_CHARACTERS = 600
+
+
+def own_pictures(subject: Subject) -> list[Any]:
+    """The pictures that belong to one kind of estimator."""
+    blocks: list[Any] = []
+    for name, result in subject.results.items():
+        if pictures := _pictures(result):
+            blocks += [Text(name, "heading"), Gallery(pictures, 2)]
+    return blocks
+
+
+def methods(subject: Subject) -> list[Any]:
+    """Each result's origin and further tables."""
+    folds = []
+    for name, result in subject.results.items():
+        facts = {"method": result.method, "outcome": result.outcome, **result.provenance}
+        rows = [
+            [Cell(str(key).replace("_", " ").capitalize()), Cell(_words(value), "prose")]
+            for key, value in facts.items()
+            if value is not None
+        ]
+        blocks: list[Any] = [Grid([], rows)]
+        for title, table in result.tables.items():
+            if title not in _SHOWN_ELSEWHERE:
+                cut = f"Only {_MOST_COLUMNS} columns are shown." * (table.shape[1] > _MOST_COLUMNS)
+                blocks += [
+                    Text(title, "heading"),
+                    grid_of(table.iloc[:, :_MOST_COLUMNS], None, cut),
+                ]
+        folds.append(Fold(name, blocks))
+    return [Text("The formula, priors, seed, versions and further tables of each result."), *folds]
+
+
+def _pictures(result: Result) -> list[Picture]:
+    pictures, size = [], (HALF, 3.5)
+    for column in columns_with(result, "transition"):
+        caption = "Each row gives the chance of each observed category, for one true category."
+        source = drawn(plots.transition, size, result, column)
+        pictures.append(Picture(source, f"Transition matrix of {column}", caption))
+    for column in columns_with(result, "true_category"):
+        surest = result.tables[f"true_category[{column}]"].max(axis=1)
+        caption = (
+            f"On average a unit's likeliest category has a probability of {surest.mean():.2f}; "
+            f"for {(surest > 0.9).mean():.0%} of units it is above 0.9."
+        )
+        source = drawn(plots.true_category, size, result, column)
+        pictures.append(Picture(source, f"The units' true {column}", caption))
+    if "cross_validation" in result.tables:
+        source = drawn(plots.cross_validation, size, result)
+        caption = "The error with which each choice predicts donors that were held out."
+        pictures.append(Picture(source, "Choice of features and neighbours", caption))
+    return pictures
+
+
+def _words(value: Any, inside: bool = False) -> str:
+    """Nested options as one line."""
+    if isinstance(value, Mapping):
+        parts = [f"{key}: {_words(v, True)}" for key, v in value.items() if v is not None]
+        return f"({', '.join(parts)})" if inside else "; ".join(parts)
+    if isinstance(value, list | tuple):
+        text = ", ".join(_words(item, True) for item in value)
+        return text if len(text) <= _MOST_CHARACTERS else f"{text[:_MOST_CHARACTERS]}…"
+    return f"{value:.4g}" if isinstance(value, float) else str(value)

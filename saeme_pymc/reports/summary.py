@@ -1,0 +1,199 @@
+"""The opening of the report: what was found, in prose, and the warnings."""
+
+from collections import defaultdict
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from saeme_pymc.checks.check import ALPHA
+from saeme_pymc.errors import plural
+from saeme_pymc.reports.blocks import Format, Text, fixed, grid_of, joined, percent, rounding
+from saeme_pymc.reports.subject import Subject
+
+
+def summary(subject: Subject) -> list[Any]:
+    """The findings, and a row for each method."""
+    results, table = subject.results, subject.comparison.table
+    blocks: list[Any] = []
+    if failed := [name for name, result in results.items() if not result.converged]:
+        advice = "Do not publish those estimates; the warnings say what to try."
+        blocks.append(Text(f"{joined(failed)} did not converge. {advice}", "alarm"))
+    paragraphs = [
+        [*_precision(subject), *_agreement(subject)],
+        _accuracy(subject),
+        [*_coefficients(subject), *_prediction(subject)],
+        [*_checks(subject), *_sampling(subject)],
+    ]
+    blocks += [Text(" ".join(sentences)) for sentences in paragraphs if sentences]
+    columns = {
+        "areas": (f"{subject.lineup.noun.title()}s", fixed(0)),
+        "median_cv": ("Median CV", percent),
+        "mean_width": ("Interval width", rounding(table["mean_width"], 3)),
+        **accuracy_columns(table),
+        "warnings": ("Warnings", fixed(0)),
+    }
+    caption = f"The width is the mean over the {subject.intervals}s."
+    if "coverage" in table:
+        caption += " Coverage is the share of them that hold the truth."
+    return [*blocks, grid_of(table.rename_axis("Method"), columns, caption)]
+
+
+def warnings(subject: Subject) -> list[Any]:
+    """Every warning once, under the methods that gave it."""
+    givers = defaultdict(list)
+    for note in subject.comparison.warnings:
+        givers[note].append("The comparison")
+    for name, result in subject.results.items():
+        for note in dict.fromkeys(result.warnings):
+            givers[note].append(name)
+    blocks, last = [], None
+    for note, names in givers.items():
+        if names != last:
+            blocks.append(Text(joined(names), "heading"))
+        blocks.append(Text(note, "warning"))
+        last = names
+    return blocks
+
+
+def accuracy_columns(table: pd.DataFrame) -> dict[str, tuple[str, Format]]:
+    """The headings and formats of the errors, if the truth is known."""
+    if "mse" not in table:
+        return {}
+    return {
+        "bias": ("Bias", rounding(table["mae"], 3)),
+        "mae": ("Mean absolute error", rounding(table["mae"], 3)),
+        "mse": ("MSE", rounding(table["mse"].min(), 3)),
+        "mse_over_direct": ("MSE over direct", fixed(2)),
+        "coverage": ("Coverage", percent),
+    }
+
+
+def _precision(subject: Subject) -> list[str]:
+    lineup, cv = subject.lineup, subject.comparison.table["median_cv"].dropna()
+    if cv.empty:
+        return ["No method gives standard errors, so precision cannot be judged."]
+    best = cv.idxmin()
+    first = f"{best} reports {'the smallest' if len(cv) > 1 else 'a'} median CV"
+    first += f"{',' if len(cv) > 1 else ' of'} {percent(cv.min())}"
+    direct = pd.Series() if lineup.direct is None else lineup.direct["cv"][lineup.common].dropna()
+    if len(direct) and direct.median() != cv.min():
+        first += f", against {percent(direct.median())} for the direct estimates"
+    elif len(cv) > 1:
+        first += f"; the largest is {percent(cv.max())}, for {cv.idxmax()}"
+    sentences = [f"{first}.", subject.checks[best]["reliability"].sentence]
+    if lineup.truth is None:
+        sentences.append("A CV is a method's own claim, and holds only if its assumptions do.")
+    return sentences
+
+
+def _agreement(subject: Subject) -> list[str]:
+    """Whether the choice of method matters, where no truth can settle it."""
+    lineup = subject.lineup
+    if lineup.truth is not None or len(subject.results) < 2:
+        return []
+    estimate, se = (lineup.column(name)[lineup.common] for name in ("estimate", "se"))
+    gap, most = estimate.max(axis=1) - estimate.min(axis=1), se.max(axis=1).dropna()
+    if most.empty:
+        return []
+    apart = int((gap[most.index] > most + 1e-9 * estimate.abs().max(axis=1)[most.index]).sum())
+    return [
+        f"The methods differ by more than the largest of their standard errors in {apart:,} of "
+        f"{plural(len(most), lineup.noun)}."
+    ]
+
+
+def _accuracy(subject: Subject) -> list[str]:
+    lineup, table = subject.lineup, subject.comparison.table
+    if lineup.truth is None:
+        return []
+    error = lineup.column("estimate").sub(lineup.truth, axis=0).dropna() ** 2
+    best, show = table["mse"].idxmin(), rounding(table["mse"].min(), 3)
+    first = f"Against the truth, {best} has "
+    first += "the lowest mean squared error, " if len(table) > 1 else "a mean squared error of "
+    first += show(table["mse"][best])
+    if (ratio := table.get("mse_over_direct", {}).get(best, 1)) != 1:
+        first += f", which is {ratio:.2f} of the direct estimates'"
+    sentences = [f"{first}."]
+    gaps = error.drop(columns=best).sub(error[best], axis=0)
+    if close := [name for name, gap in gaps.items() if not gap.mean() > 2 * gap.sem()]:
+        sentences.append(f"Its lead over {joined(close)} is within two standard errors.")
+    coverage = table["coverage"].dropna()
+    if len(coverage):
+        ends = " to ".join(dict.fromkeys(f"{end:.0%}" for end in (coverage.min(), coverage.max())))
+        sentences.append(f"The {subject.intervals}s hold the truth in {ends} of {lineup.noun}s.")
+    counts = lineup.column("lower").loc[error.index].count()
+    short = [
+        name
+        for name, share in coverage.items()
+        if stats.binom.cdf(round(share * counts[name]), counts[name], subject.results[name].level)
+        < ALPHA
+    ]
+    if short:
+        sentences.append(f"Those of {joined(short)} miss it more often than they should.")
+    return sentences
+
+
+def _coefficients(subject: Subject) -> list[str]:
+    """The slope on which the methods differ most, if by more than its standard error."""
+    tables = {name: fit.parameters for name, fit in subject.results.items() if len(fit.parameters)}
+    if (
+        len(tables) < 2
+        or len({fit.provenance.get("transform") for fit in subject.results.values()}) > 1
+    ):
+        return []
+    value, se = (pd.DataFrame({n: t[key] for n, t in tables.items()}) for key in ("estimate", "se"))
+    distance = (value.max(axis=1) - value.min(axis=1)) / se.where(se > 0).min(axis=1)
+    distance = distance[~distance.index.astype(str).str.match("Intercept|sigma_|spatial_share")]
+    if not (distance > 1).any():
+        return []
+    row = value.loc[distance.idxmax()]
+    show = rounding(se.loc[row.name])
+    return [
+        f"The coefficient of {row.name} runs from {show(row.min())} under {row.idxmin()} to "
+        f"{show(row.max())} under {row.idxmax()}."
+    ]
+
+
+def _prediction(subject: Subject) -> list[str]:
+    sentences = []
+    for _, group in subject.comparison.loo.groupby("data"):
+        best, rest = group.index[0], group.iloc[1:]
+        if rest.empty:
+            continue
+        clear = -rest["difference"] > np.maximum(2 * rest["difference_se"], 4)
+        if clear.any():
+            worse = joined(list(rest.index[clear]))
+            sentences.append(f"Leave-one-out cross-validation prefers {best} to {worse}.")
+        if not clear.all():
+            alike = joined(list(rest.index[~clear]))
+            sentences.append(f"Leave-one-out cross-validation cannot tell {best} from {alike}.")
+        if group["high_k"].any():
+            sentences.append("Some Pareto k are high, so that comparison is rough.")
+    return sentences
+
+
+def _checks(subject: Subject) -> list[str]:
+    tests = {
+        name: [check for key, check in found.items() if key != "reliability"]
+        for name, found in subject.checks.items()
+    }
+    count = sum(map(len, tests.values()))
+    fired = {name: [c.name for c in found if c.fired] for name, found in tests.items()}
+    parts = [f"{name} ({', '.join(names)})" for name, names in fired.items() if names]
+    if parts:
+        number = sum(map(len, fired.values()))
+        return [f"Of {plural(count, 'check')}, {number} fired: {'; '.join(parts)}."]
+    return [f"None of the {plural(count, 'check')} fired."] if count else []
+
+
+def _sampling(subject: Subject) -> list[str]:
+    fits = [result for result in subject.results.values() if "convergence" in result.tables]
+    notes = {*subject.comparison.warnings}
+    notes.update(*(result.warnings for result in subject.results.values()))
+    sentences = []
+    if fits and all(fit.converged for fit in fits):
+        sentences.append(f"{'The' if len(fits) == 1 else 'Every'} Bayesian fit converged.")
+    last = f"Read the {plural(len(notes), 'warning')} below." if notes else "There are no warnings."
+    return [*sentences, last]
