@@ -11,7 +11,7 @@ from saeme_pymc.inputs.areas import Areas
 
 def covariate_predictors(areas: Areas) -> tuple[tuple[str, ...], np.ndarray]:
     """What the true covariates are regressed on: the exact ones, and always a constant."""
-    exact = [j for j in range(len(areas.names)) if j not in areas.noisy]
+    exact = [j for j in range(len(areas.names)) if j not in (*areas.noisy, *areas.masked)]
     names, matrix = tuple(areas.names[j] for j in exact), areas.matrix[:, exact]
     if "Intercept" in names:
         return names, matrix

@@ -9,7 +9,7 @@ from scipy.special import gammaln
 
 def normal(residual: Any, variance: Any, xp: Any) -> Any:
     """The log-density of N(0, variance)."""
-    return -0.5 * (residual * residual / variance + (xp.log(variance) + math.log(2 * math.pi)))
+    return residual * residual * (-0.5 / variance) - 0.5 * xp.log(2 * math.pi * variance)
 
 
 def softplus(x: Any, xp: Any) -> Any:
@@ -26,7 +26,7 @@ def binomial(rate: np.ndarray, size: np.ndarray, logit: Any, xp: Any) -> Any:
 def log_sum_exp(terms: Any, xp: Any) -> Any:
     """Sum out the last axis but one, which holds the classes of a mixture."""
     largest = terms.max(axis=-2, keepdims=True)
-    if xp is not np:
+    if not isinstance(terms, np.ndarray):
         from pytensor.gradient import disconnected_grad
 
         largest = disconnected_grad(largest)  # it cancels, so its gradient need not be computed

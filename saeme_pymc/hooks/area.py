@@ -96,7 +96,9 @@ class AreaHook:
             variance = np.maximum(correction.variance, 0) + effect_var * some.scale**2
             link, has = to_link(some, self.transform), some.sampled
             columns = column[block][has]
-            residuals[:, columns] = _residuals(link, mean, variance)[:, has]
+            residuals[:, columns] = _residuals(link, mean, variance + _makeup_var(some, draws))[
+                :, has
+            ]
             if some.makeup_offsets is not None:
                 mean, pointwise = _over_makeups(some, link, mean, variance, draws, rng)
             elif self.transform == "logit":
@@ -120,6 +122,12 @@ def _residuals(link: Linked, mean: np.ndarray, variance: np.ndarray) -> np.ndarr
     return np.array(
         [centre, (link.value - centre) / np.sqrt(variance.mean(axis=0) + link.variance)]
     )
+
+
+def _makeup_var(areas: Areas, draws: Draws) -> Any:
+    if areas.makeup_log_weights is None:
+        return 0.0
+    return (makeup_shifts(areas, draws) ** 2 * np.exp(areas.makeup_log_weights.T)).sum(axis=1)
 
 
 def _over_makeups(

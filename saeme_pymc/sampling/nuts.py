@@ -5,6 +5,7 @@ import os
 from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor, wait
 from dataclasses import dataclass
+from inspect import signature
 from typing import Any
 
 import numpy as np
@@ -133,6 +134,7 @@ def _run_chain(
         progress_bar=False,
         save_warmup=False,
         return_raw_trace=True,
+        **_adaptation(size),
     )
     if header[Field.DRAWS_DONE] != header[Field.TOTAL]:
         raise RuntimeError("The sampler stopped before it had made all its draws.")
@@ -145,6 +147,19 @@ def _run_chain(
     diverged = stats["diverging"].to_numpy(zero_copy_only=False)[-settings.draws :]
     starts = np.arange(0, settings.draws, settings.thin)  # thinning must not hide a divergence
     return statistics | {"diverging": np.logical_or.reduceat(diverged, starts)}
+
+
+def _adaptation(size: int) -> dict[str, Any]:
+    """A low-rank mass matrix gives the mixtures three to six times the effective draws.
+
+    The smallest models are rotated by their factories already, and for large ones the warm-up
+    is too short to learn it.
+    """
+    if not 20 <= size <= 200:
+        return {}
+    if "adaptation" in signature(nutpie.sample).parameters:
+        return {"adaptation": "low_rank", "mass_matrix_eigval_cutoff": 2.0}
+    return {"low_rank_modified_mass_matrix": True, "mass_matrix_eigval_cutoff": 2.0}
 
 
 def _sample_compiled(model: pm.Model, settings: Settings) -> tuple[xr.Dataset, xr.Dataset]:

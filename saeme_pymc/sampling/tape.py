@@ -5,7 +5,7 @@ element. Slicing, stacking and broadcasting therefore cost nothing when the prog
 """
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -88,37 +88,37 @@ class Tape:
         """The derivative of a scalar with respect to the inputs, by reverse accumulation."""
         adjoints: dict[int, Slots] = {}
 
-        def add(slots: Slots, amount: Slots) -> None:
+        def add(slots: Slots, amount: Slots, op: Op = Op.ADD) -> None:
             if len(slots) > 1 and slots[0] == slots[1]:
                 slots, amount = slots[:1], self._sum(amount)[None]
             block, first = divmod(int(slots[0]), 1 << BLOCK_BITS)
             if block not in self.constants:
                 held = adjoints.setdefault(block, np.full(self.sizes[block], self.zero))
                 part = slice(first, first + len(slots))
-                held[part] = self._vector(Op.ADD, held[part].copy(), amount)
+                held[part] = self._vector(op, held[part].copy(), amount)
 
         add(result.reshape(1), self.one.reshape(1))
         for step in self.steps[::-1]:
             outer = adjoints.pop(block_of(step.out), None)
             if outer is not None:
-                for slots, amount in self._pull_back(step, outer):
-                    add(slots, amount)
+                for share in self._pull_back(step, outer):
+                    add(*share)
         return adjoints.get(0, np.full(len(self.inputs), self.zero))
 
-    def _pull_back(self, step: Step, outer: Slots) -> Iterator[tuple[Slots, Slots]]:
-        """Each operand of a step with its share of the derivative ``outer``."""
+    def _pull_back(self, step: Step, outer: Slots) -> Iterator[tuple[Any, ...]]:
+        """Each operand of a step with its share of the derivative ``outer``, and its sign if negative."""
         (op, out, a, b), do = step, self.apply
         match op:
             case Op.ADD:
                 yield from ((a, outer), (b, outer))
             case Op.SUBTRACT:
-                yield from ((a, outer), (b, do(Op.SUBTRACT, self.zero, outer)))
+                yield from ((a, outer), (b, outer, Op.SUBTRACT))
             case Op.MULTIPLY:
                 yield from ((a, do(Op.MULTIPLY, outer, b)), (b, do(Op.MULTIPLY, outer, a)))
             case Op.DIVIDE:
                 ratio = do(Op.DIVIDE, outer, b)
                 yield a, ratio
-                yield b, do(Op.SUBTRACT, self.zero, do(Op.MULTIPLY, ratio, out))
+                yield b, do(Op.MULTIPLY, ratio, out), Op.SUBTRACT
             case Op.MAXIMUM:
                 of_b = do(Op.KEEP, outer, do(Op.LESS, a, b))
                 yield from ((a, do(Op.SUBTRACT, outer, of_b)), (b, of_b))
@@ -135,7 +135,7 @@ class Tape:
             case Op.SIN:
                 yield a, do(Op.MULTIPLY, outer, do(Op.COS, a))
             case Op.COS:
-                yield a, do(Op.SUBTRACT, self.zero, do(Op.MULTIPLY, outer, do(Op.SIN, a)))
+                yield a, do(Op.MULTIPLY, outer, do(Op.SIN, a)), Op.SUBTRACT
             case Op.SUM:
                 yield a, np.full(len(a), outer[0])
             case Op.SCATTER:

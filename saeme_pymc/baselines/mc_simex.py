@@ -1,0 +1,190 @@
+"""Simulation and extrapolation for misclassified covariates, on the nested-error model."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.linalg import fractional_matrix_power
+
+from saeme_pymc.baselines.nested_error import NestedError, NestedErrorPredictor, fit_nested_error
+from saeme_pymc.errors import InputError, check_level, check_seed, check_whole, listing
+from saeme_pymc.inputs.transition import check_invertible
+from saeme_pymc.inputs.units import (
+    OWN_COMPOSITION_NOTE,
+    Sample,
+    read_population,
+    read_sample,
+    read_transitions,
+    require_labels,
+)
+from saeme_pymc.numerics.groups import choose
+from saeme_pymc.records import record
+from saeme_pymc.results.result import Result, new_result
+from saeme_pymc.results.summary import baseline_parameters
+
+_STEPS, _WHOLE_STEPS = (0.0, 0.5, 1.0, 1.5, 2.0), (0.0, 1.0, 2.0, 3.0)
+_LEAST_SIGNAL = 0.5  # below this eigenvalue, a quadratic recovers under 80% of a contrast
+
+
+def mc_simex(
+    formula: str,
+    sample: pd.DataFrame,
+    *,
+    area: str,
+    transition: Mapping[str, Any],
+    population: pd.DataFrame | None = None,
+    count: str | int | None = None,
+    population_labels: str | None = None,
+    simulations: int = 50,
+    seed: int | None = None,
+    level: float = 0.95,
+) -> Result:
+    """MC-SIMEX (Küchenhoff, Mwalili and Lesaffre 2006) with the nested-error model.
+
+    The sample is misclassified again by P to the power λ, ``simulations`` times for each λ,
+    and every estimate is extrapolated to λ = −1 by a quadratic. Variances are Stefanski and
+    Cook's, but never below those of the fit that ignores the errors. The other arguments are
+    those of ``unit_level``.
+    """
+    check_level(level)
+    check_seed(seed)
+    check_whole("simulations", simulations, least=2)
+    data, _, notes = read_sample(formula, sample, area, count, population_labels)
+    known, columns = read_transitions(transition, data.design), data.design.formula.misclassified
+    if not columns or set(known) != set(columns):
+        raise InputError(
+            f"mc_simex needs an mc term, and the matrix of each one ({listing(columns)}) in "
+            "transition=. To estimate a matrix, use sae.unit_level."
+        )
+    for name, matrix in known.items():
+        check_invertible(matrix, name, data.design.levels[name])
+    if population is not None:
+        require_labels(data)
+    target = None if population is None else read_population(population, data)
+    steps, powers, more = _powers([known[name] for name in columns], columns)
+    seed = int(np.random.default_rng().integers(2**31)) if seed is None else seed
+    rng = np.random.default_rng(seed)
+    fits = [[fit_nested_error(data.units, data.outcome)]]
+    fits += [[_noisier_fit(data, power, rng) for _ in range(simulations)] for power in powers[1:]]
+    # A population with true labels stays as it is; one with observed labels gets noisier too.
+    true = population_labels == "true" and target is not None
+    simex = Simex(
+        np.array(steps), fits, [_mixing(data, None if true else power) for power in powers]
+    )
+
+    beta, beta_var = simex.extrapolate(
+        [[(f.beta, f.beta_cov.diagonal()) for f in some] for some in fits]
+    )
+    scales, scales_var = simex.extrapolate(
+        [[(f.variances, f.variances_cov.diagonal()) for f in some] for some in fits]
+    )
+    variances = {
+        "sigma_area": (max(scales[0], 0), scales_var[0]),
+        "sigma_unit": (max(scales[1], 0), scales_var[1]),
+    }
+    predictor = NestedErrorPredictor(data, simex)
+    return new_result(
+        method="MC-SIMEX",
+        outcome=data.design.formula.outcome,
+        estimates=predictor.estimates(target, level),
+        parameters=baseline_parameters(data.design.names, beta, beta_var, variances, level),
+        level=level,
+        warnings=notes + more + [OWN_COMPOSITION_NOTE] * (target is None),
+        provenance={"formula": formula, "seed": seed, "data_hash": data.digest()},
+        _state={} if target is None else {"predictor": predictor},
+    )
+
+
+@record
+class Simex:
+    """The fits at each amount of added misclassification."""
+
+    steps: np.ndarray
+    fits: list[list[NestedError]]
+    mixings: list[tuple[np.ndarray, np.ndarray]]  # what each step does to covariate means
+
+    def estimate(
+        self, seen: np.ndarray, means: np.ndarray, sizes: np.ndarray | None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The areas' estimates and MSEs."""
+        return self.extrapolate(
+            [
+                [fit.estimate(seen, means @ slope + shift, sizes) for fit in fits]
+                for fits, (slope, shift) in zip(self.fits, self.mixings, strict=True)
+            ]
+        )
+
+    def extrapolate(
+        self, values: Sequence[Sequence[tuple[np.ndarray, np.ndarray]]]
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Estimates and variances at λ = −1, from each step's pairs of them."""
+        weights = np.array([1, -1, 1]) @ np.linalg.pinv(np.vander(self.steps, 3, increasing=True))
+        pairs = [np.array(some) for some in values]
+        scatter = np.array([p[:, 0].var(axis=0, ddof=min(len(p) - 1, 1)) for p in pairs])
+        means, variances = np.array([p.mean(axis=0) for p in pairs]).swapaxes(0, 1)
+        simulation = weights**2 / [len(p) for p in pairs] @ scatter
+        return weights @ means, np.maximum(
+            weights @ (variances - scatter), variances[0]
+        ) + simulation
+
+
+def _powers(
+    matrices: list[np.ndarray], columns: tuple[str, ...]
+) -> tuple[tuple[float, ...], list[Any], list[str]]:
+    """The steps, each matrix to the power of each, and the warnings."""
+    roots, notes = [fractional_matrix_power(matrix, 0.5) for matrix in matrices], []
+    rootless = [
+        name
+        for name, root in zip(columns, roots, strict=True)
+        if np.abs(root.imag).max() > 1e-9 or root.real.min() < -1e-9
+    ]
+    steps, bases = (
+        (_WHOLE_STEPS, matrices) if rootless else (_STEPS, [r.real.clip(0) for r in roots])
+    )
+    if rootless:
+        notes.append(
+            f"The matrix of {listing(rootless)} has no square root that is a transition matrix, as "
+            "is usual for a banded one, so only whole powers were simulated. The extrapolation is coarser."
+        )
+    signal = min(np.abs(np.linalg.eigvals(matrix)).min() for matrix in matrices)
+    if signal < _LEAST_SIGNAL:
+        notes.append(
+            f"Misclassification leaves only {signal:.0%} of a contrast, which is too little for "
+            "MC-SIMEX to restore: its coefficients stay too small and its intervals miss. Use sae.unit_level."
+        )
+    return (
+        steps,
+        [[np.linalg.matrix_power(base, i) for base in bases] for i in range(len(steps))],
+        notes,
+    )
+
+
+def _noisier_fit(data: Sample, powers: list[np.ndarray], rng: np.random.Generator) -> NestedError:
+    units, design = data.units, data.design
+    for _ in range(100):
+        matrix, complete = units.matrix.copy(), True
+        for name, old, power in zip(
+            design.formula.misclassified, units.categories.T, powers, strict=True
+        ):
+            new = choose(power[old], 1, rng)[:, 0]
+            matrix += design.coding(name)[new] - design.coding(name)[old]
+            complete &= len(np.unique(new)) == len(power)
+        if complete:
+            return fit_nested_error(replace(units, matrix=matrix), data.outcome)
+    raise InputError(
+        "A category is so rare that misclassifying it again empties it. Merge it with another."
+    )
+
+
+def _mixing(data: Sample, powers: list[np.ndarray] | None) -> tuple[np.ndarray, np.ndarray]:
+    """Covariate means after further misclassification are ``means @ slope + shift``."""
+    size = len(data.design.names)
+    slope, shift = np.eye(size), np.zeros(size)
+    for name, power in zip(data.design.formula.misclassified, powers or (), strict=False):
+        coding = data.design.coding(name)
+        change = power @ coding - coding
+        base = (1 - coding.sum(axis=1)) @ change  # the first level has no column of its own
+        slope, shift = slope + coding.T @ (change - base), shift + base
+    return slope, shift

@@ -1,0 +1,180 @@
+"""The nested-error EBLUP of Battese, Harter and Fuller."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.optimize import minimize_scalar
+
+from saeme_pymc.baselines.area_results import ZERO_VARIANCE_NOTE
+from saeme_pymc.errors import check_level
+from saeme_pymc.inputs.labels import positions
+from saeme_pymc.inputs.units import (
+    OWN_COMPOSITION_NOTE,
+    Sample,
+    Units,
+    read_population,
+    read_sample,
+)
+from saeme_pymc.records import record
+from saeme_pymc.results.result import Result, new_result
+from saeme_pymc.results.summary import baseline_parameters, from_mse
+
+
+def nested_error(
+    formula: str,
+    sample: pd.DataFrame,
+    *,
+    area: str,
+    population: pd.DataFrame | None = None,
+    count: str | int | None = None,
+    level: float = 0.95,
+) -> Result:
+    """The unit-level EBLUP of finite-population means, which takes every covariate as exact.
+
+    The variances are REML estimates and the MSE is Prasad and Rao's. The arguments are those
+    of ``unit_level``.
+    """
+    check_level(level)
+    data, table, notes = read_sample(formula, sample, area, count, None)
+    target = None if population is None else read_population(population, data)
+    fit = fit_nested_error(data.units, data.outcome)
+    notes += [OWN_COMPOSITION_NOTE] * (target is None) + [ZERO_VARIANCE_NOTE] * bool(
+        fit.variances[0] == 0
+    )
+    variances = dict(
+        zip(
+            ("sigma_area", "sigma_unit"),
+            zip(fit.variances, fit.variances_cov.diagonal(), strict=True),
+            strict=True,
+        )
+    )
+    predictor = NestedErrorPredictor(data, fit)
+    return new_result(
+        method="Nested error (REML)",
+        outcome=data.design.formula.outcome,
+        estimates=predictor.estimates(target, level),
+        parameters=baseline_parameters(
+            data.design.names, fit.beta, fit.beta_cov.diagonal(), variances, level
+        ),
+        level=level,
+        warnings=notes,
+        tables=_residual_tables(data, fit, table.frame.index),
+        provenance={"formula": formula, "data_hash": data.digest()},
+        _state={"predictor": predictor},
+    )
+
+
+@record
+class NestedError:
+    """The estimated parameters, with each sampled area's size and means."""
+
+    beta: np.ndarray
+    beta_cov: np.ndarray
+    variances: np.ndarray  # of the area effect, then of the unit's error
+    variances_cov: np.ndarray
+    sizes: np.ndarray
+    covariate_means: np.ndarray
+    outcome_means: np.ndarray
+
+    def estimate(
+        self, seen: np.ndarray, means: np.ndarray, sizes: np.ndarray | None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The estimate and MSE of areas with these covariate means and population sizes."""
+        (area_var, unit_var), n = self.variances, np.where(seen >= 0, self.sizes[seen], 0)
+        x, y, total = self.covariate_means[seen], self.outcome_means[seen], unit_var + n * area_var
+        shrinkage, fraction = n * area_var / total, 0.0 if sizes is None else n / sizes
+        weight = fraction + (1 - fraction) * shrinkage  # on the sample's mean
+        lever = means - weight[:, None] * x
+        g1 = area_var * (1 - shrinkage)
+        g2 = ((lever @ self.beta_cov) * lever).sum(axis=1)
+        slope = np.array([unit_var, -area_var])
+        g3 = n / total**3 * (slope @ self.variances_cov @ slope)
+        mse = (1 - fraction) ** 2 * (g1 + 2 * g3) + g2
+        if sizes is None:
+            return weight * y + lever @ self.beta, mse
+        census = fraction > 1 - 1e-9
+        mse = np.where(census, 0, mse + (1 - fraction) * unit_var / sizes)
+        return np.where(census, y, weight * y + lever @ self.beta), mse
+
+
+@record
+class NestedErrorPredictor:
+    """A fit with the sample that new populations are read against."""
+
+    sample: Sample
+    fit: Any  # a NestedError, or anything else with its estimate method
+
+    def estimates(self, target: Units | None, level: float) -> pd.DataFrame:
+        """The table for a population, or for the sample's own composition."""
+        units, sizes = (self.sample.units, None) if target is None else (target, target.sizes)
+        seen = positions(units.areas, self.sample.units.areas, "the population", "the sample")
+        estimate, mse = self.fit.estimate(seen, units.means(units.matrix), sizes)
+        return from_mse(estimate, mse, units.areas, level).assign(
+            **self.sample.extras(units.areas, sizes)
+        )
+
+    def predict(self, result: Result, new_areas: pd.DataFrame, _rng: Any, **options: Any) -> Result:
+        """The means of another population."""
+        target = read_population(new_areas, self.sample.read_as(options), whole=False)
+        kept = [note for note in result.warnings if note != OWN_COMPOSITION_NOTE]
+        return replace(
+            result, estimates=self.estimates(target, result.level), tables={}, warnings=kept
+        )
+
+
+def fit_nested_error(units: Units, y: np.ndarray) -> NestedError:
+    """REML, by a search over the share of the variance that lies between areas."""
+    basis, triangle = np.linalg.qr(units.matrix)
+    offset = basis.T @ y
+    columns, n = np.column_stack([basis, y - basis @ offset]), units.sizes
+    means, freedom = units.means(columns), len(y) - len(offset)
+    centred = columns - means[units.area]
+    within = centred.T @ centred
+
+    def factor(share: Any) -> np.ndarray:
+        weights = n / (1 + np.multiply.outer(share / (1 - share), n))
+        return np.linalg.cholesky(within + (means.T * weights[..., None, :]) @ means)
+
+    def deviance(share: Any) -> Any:
+        logs = 2 * np.log(factor(share).diagonal(axis1=-2, axis2=-1))
+        volume = np.log1p(np.multiply.outer(share / (1 - share), n)).sum(axis=-1)
+        return freedom * logs[..., -1] + logs[..., :-1].sum(axis=-1) + volume
+
+    grid = np.append(0, 1 / (1 + np.geomspace(1e4, 1e-7, 24)))
+    best = int(np.argmin(deviance(grid)))
+    bounds = grid[max(best - 1, 0)], grid[min(best + 1, len(grid) - 1)]
+    found = minimize_scalar(deviance, bounds=bounds, options={"xatol": 1e-10})
+    share = found.x if found.fun < deviance(np.float64(0)) - 1e-9 else np.float64(0)
+
+    lower = factor(share)
+    unit_var = lower[-1, -1] ** 2 / freedom
+    area_var, back = unit_var * share / (1 - share), np.linalg.inv(triangle)
+    root = back @ np.linalg.inv(lower[:-1, :-1]).T
+    loadings = np.stack([n, np.ones(len(n))]) / (unit_var + n * area_var)
+    information = (loadings @ loadings.T + np.diag([0, (n - 1).sum() / unit_var**2])) / 2
+    return NestedError(
+        back @ offset + root @ lower[-1, :-1],
+        unit_var * root @ root.T,
+        np.array([area_var, unit_var]),
+        np.linalg.inv(information),
+        n,
+        units.means(units.matrix),
+        units.means(y),
+    )
+
+
+def _residual_tables(sample: Sample, fit: NestedError, rows: pd.Index) -> dict[str, pd.DataFrame]:
+    (area_var, unit_var), units = fit.variances, sample.units
+    synthetic, total = fit.covariate_means @ fit.beta, area_var + unit_var / fit.sizes
+    distance = fit.outcome_means - synthetic
+    fitted = units.matrix @ fit.beta + (distance * area_var / total)[units.area]
+    return {
+        "residuals": pd.DataFrame(
+            {"fitted": synthetic, "residual": distance / np.sqrt(total)}, units.areas
+        ),
+        "unit_residuals": pd.DataFrame(
+            {"fitted": fitted, "residual": (sample.outcome - fitted) / np.sqrt(unit_var)}, rows
+        ),
+    }
