@@ -1,0 +1,102 @@
+"""The ``saeme`` command. It imports nothing heavy until its arguments have been read."""
+
+import argparse
+import sys
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+
+from saeme_pymc import __version__
+from saeme_pymc.errors import InputError, SaemeWarning, listing
+
+BAD_INPUT, NOT_CONVERGED, INTERRUPTED = 2, 3, 130
+
+_OVERRIDES = {
+    "seed": "the seed of everything that is random",
+    "draws": "the draws in each chain",
+    "tune": "the warm-up steps in each chain",
+    "chains": "the number of chains",
+}
+_EXIT_CODES = (
+    f"Exit codes: 0 done; {BAD_INPUT} bad input; {NOT_CONVERGED} everything was written, but a "
+    "fit did not converge."
+)
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run the command and return its exit code."""
+    parser = _parser()
+    options = parser.parse_args(arguments)
+    if options.command == "run" and options.out is None and not options.check:
+        parser.error("run needs --out DIR, or --check")
+    for stream in (sys.stdout, sys.stderr):  # an old console cannot show every area's name
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", SaemeWarning)  # they are printed once, at the end
+            warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing", FutureWarning)
+            unconverged = _carry_out(options)
+    except (InputError, OSError) as error:
+        print(f"saeme: {error}", file=sys.stderr)
+        return BAD_INPUT if isinstance(error, InputError) else 1
+    except KeyboardInterrupt:
+        print("saeme: interrupted.", file=sys.stderr)
+        return INTERRUPTED
+    if unconverged:
+        print(
+            f"saeme: {listing(unconverged)} did not converge. Do not publish those figures; "
+            "the warnings say what to try.",
+            file=sys.stderr,
+        )
+    return NOT_CONVERGED if unconverged else 0
+
+
+def _carry_out(options: argparse.Namespace) -> list[str]:
+    from saeme_pymc.specs.calls import within
+    from saeme_pymc.specs.demo import demo_plan
+    from saeme_pymc.specs.plan import prepare
+    from saeme_pymc.specs.run import run, tell_checked
+    from saeme_pymc.specs.spec import read_spec
+
+    overrides = {
+        name: value for name in _OVERRIDES if (value := getattr(options, name)) is not None
+    }
+    if options.command == "demo":
+        return run(demo_plan(overrides), options.out, options.quiet)
+    with within(str(options.spec)):
+        plan = prepare(read_spec(options.spec, overrides))
+    if options.check:
+        tell_checked(plan, options.quiet)
+        return []
+    return run(plan, options.out, options.quiet)
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="saeme", description="Small-area estimates, compared in a report.", epilog=_EXIT_CODES
+    )
+    parser.add_argument("--version", action="version", version=f"saeme {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True)
+    summary = "compare five estimators on California's schools, against the truth"
+    demo = commands.add_parser("demo", help=summary, description=summary)
+    summary = "run the estimators of a spec and compare them"
+    run = commands.add_parser("run", help=summary, description=summary, epilog=_EXIT_CODES)
+    run.add_argument("spec", type=_path, metavar="SPEC.toml", help="see docs/spec.md")
+    run.add_argument("--check", action="store_true", help="check the spec and its data, and stop")
+    for command, default in ((demo, Path("saeme-demo")), (run, None)):
+        command.add_argument(
+            "--out", type=_path, default=default, metavar="DIR", help="the folder for the outputs"
+        )
+        command.add_argument("--quiet", action="store_true", help="print only warnings and errors")
+        for name, meaning in _OVERRIDES.items():
+            command.add_argument(f"--{name}", type=int, metavar="N", help=meaning)
+    return parser
+
+
+def _path(text: str) -> Path:
+    return Path(text).expanduser()
+
+
+if __name__ == "__main__":
+    sys.exit(main())

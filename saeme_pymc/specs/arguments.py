@@ -1,0 +1,179 @@
+"""A spec's values as the tables, Series and matrices that Python's functions take."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from inspect import Parameter
+from typing import Any
+
+import pandas as pd
+
+import saeme_pymc as sae
+from saeme_pymc.errors import InputError, listing, suggestion
+from saeme_pymc.inputs.labels import positions
+from saeme_pymc.inputs.table import table_of
+from saeme_pymc.results.result import Result
+from saeme_pymc.specs.calls import check_arguments, check_keys, check_types, parameters, within
+from saeme_pymc.specs.files import Files, holds_shapes, is_file, options_of
+
+_TABLES = (
+    *("data", "sample", "population", "records", "margins", "totals", "new_areas"),
+    "structural_zeros",
+)
+_ALWAYS_BY_AREA = ("truth", "regions")
+_BY_AREA = (*_ALWAYS_BY_AREA, "sizes", "target", "target_se", "threshold", "by")
+
+
+@dataclass(frozen=True)
+class Arguments:
+    """Resolves values against the spec's files and the direct estimates made so far."""
+
+    files: Files
+    direct: dict[str, Result]
+
+    def resolve(self, given: Mapping[str, Any], known: Mapping[str, Parameter]) -> dict[str, Any]:
+        """The arguments of one call."""
+        resolved = {}
+        for key, value in given.items():
+            with within(key):
+                resolved[key] = self._value(key, value)
+        check_types(resolved, known)
+        return resolved
+
+    def _value(self, key: str, value: Any) -> Any:
+        if key in _TABLES:
+            return (
+                [self._table(v) for v in value] if isinstance(value, list) else self._table(value)
+            )
+        if key == "transition" and isinstance(value, Mapping) and not is_file(value):
+            return {_compound(column): self._matrices(given) for column, given in value.items()}
+        if key == "neighbours":
+            return self._neighbours(value)
+        if key == "boundaries":
+            return self.files.shapes(value)
+        if key in _ALWAYS_BY_AREA or (
+            key in _BY_AREA and (is_file(value) or isinstance(value, Mapping))
+        ):
+            return self._series(value)
+        if key == "transition":
+            raise InputError('It maps each column to its matrix, as in { z = "matrix.csv" }.')
+        return value
+
+    def _table(self, source: Any) -> pd.DataFrame:
+        if isinstance(source, Mapping) and "from" in source:
+            return self._area_data(source)
+        options = options_of(source)
+        smooth = options.pop("smooth", False)
+        frame = self.files.table(options)
+        return frame if smooth is False else _smoothed(frame, smooth)
+
+    def _area_data(self, source: Mapping[str, Any]) -> pd.DataFrame:
+        """A survey's direct estimates, beside the other tables of its areas."""
+        check_keys(source, ("from", "smooth", "join"))
+        name, others = str(source["from"]), source.get("join")
+        if name not in self.direct:
+            raise InputError(
+                f'from must name an estimator = "direct" above it, not {name!r}.'
+                + suggestion(name, self.direct)
+            )
+        frame = self.direct[name].tables["area_data"].reset_index()
+        area = frame.columns[0]
+        if source.get("smooth", False) is not False:
+            frame = _smoothed(self.direct[name], source["smooth"])
+        for other in _listed(others) if others else []:
+            with within("join"):
+                frame = _joined(frame, self._table(other), area)
+        return frame
+
+    def _series(self, source: Any) -> pd.Series | pd.DataFrame:
+        """Values by area; several columns of them if ``column`` is a list."""
+        if isinstance(source, Mapping) and not is_file(source):
+            return pd.Series(list(source.values()), self.files.labels(list(source)))
+        options = options_of(source)
+        column, index = options.pop("column", None), options.pop("index", None)
+        table = table_of(self.files.table(options), options["path"])
+        names = list(table.frame.columns)
+        if len(names) < 2 or (len(names) > 2 and column is None):
+            raise InputError(
+                f"{table.name} has the columns {listing(names, 20)}. Say which hold the labels and "
+                'the values: { path = "...", index = "...", column = "..." }.'
+            )
+        values = [table.column(name) for name in _listed(names[-1] if column is None else column)]
+        labels = [table.labels(name) for name in _listed(names[0] if index is None else index)]
+        frame = pd.concat(values, axis=1).set_index(labels)
+        return frame if isinstance(column, list) else frame.iloc[:, 0]
+
+    def _matrices(self, given: Any) -> Any:
+        """A matrix, or one for each stratum."""
+        if isinstance(given, str) or is_file(given):
+            return self._square(self.files.table(given, respelt=False))
+        if isinstance(given, Mapping) and any(
+            is_file(v) or isinstance(v, list) for v in given.values()
+        ):
+            strata = self.files.labels(list(given))
+            return dict(zip(strata, map(self._matrices, given.values()), strict=True))
+        return given
+
+    def _square(self, frame: pd.DataFrame) -> pd.DataFrame:
+        """The first column labels the rows."""
+        columns = pd.Index(self.files.labels(list(frame.columns[-len(frame) :])))
+        if frame.shape[1] != len(frame) + 1:
+            raise InputError(
+                f"It has {len(frame)} rows and {frame.shape[1]} columns. A matrix needs its labels "
+                "in the first column and again in the header, with a column for each row."
+            )
+        rows = pd.Index(self.files.labels(frame.iloc[:, 0].tolist()))
+        return frame.iloc[:, 1:].set_axis(rows, axis=0).set_axis(columns, axis=1)
+
+    def _neighbours(self, value: Any) -> Any:
+        if isinstance(value, list):
+            return value
+        if isinstance(value, Mapping) and not is_file(value):
+            if not all(isinstance(others, list) for others in value.values()):
+                raise InputError('Each area needs a list of its neighbours, as in { A = ["B"] }.')
+            typed = self._typed([*value, *(b for others in value.values() for b in others)])
+            return {typed[a]: [typed[b] for b in others] for a, others in value.items()}
+        if holds_shapes(value):
+            return self.files.shapes(value)
+        frame = self.files.table(value, respelt=False)
+        if frame.shape[1] != 2:
+            return self._square(frame)
+        # Each column was typed alone, and an island's empty cell turns whole numbers into floats.
+        pairs = list(frame.convert_dtypes().itertuples(index=False))
+        typed = self._typed([label for pair in pairs for label in pair if not pd.isna(label)])
+        return [(typed.get(a), typed.get(b)) for a, b in pairs]
+
+    def _typed(self, labels: list[Any]) -> dict[Any, Any]:
+        return dict(zip(labels, self.files.labels(labels), strict=True))
+
+
+def _listed(value: Any) -> list[Any]:
+    return value if isinstance(value, list) and value else [value]
+
+
+def _compound(column: str) -> str | tuple[str, ...]:
+    return tuple(column.split(" / ")) if " / " in column else column
+
+
+def _smoothed(data: Any, options: Any) -> pd.DataFrame:
+    with within("smooth"):
+        options = {} if options is True else options
+        if not isinstance(options, Mapping):
+            raise InputError("It must be true, or the arguments of smooth_variances.")
+        known = parameters(sae.smooth_variances, skip=1)
+        check_arguments(options, known)
+        check_types(options, known)
+        return sae.smooth_variances(data, **options)
+
+
+def _joined(left: pd.DataFrame, right: pd.DataFrame, area: str) -> pd.DataFrame:
+    """No area of either is lost: one that the survey missed is an area to predict."""
+    theirs = table_of(right, "the joined table", area).area_index()
+    ours = pd.Index(left[area])
+    new = theirs[positions(theirs, ours, "the joined table", "the survey") < 0]
+    right = right.drop(columns="n", errors="ignore")  # each survey has its sample sizes
+    both = left.columns.intersection(right.columns).drop(area)
+    if len(both):
+        raise InputError(f"Both tables have {listing(both)}. Rename or remove one.")
+    areas = pd.Index([*ours, *new], name=area)
+    parts = [part.set_index(area).reindex(areas) for part in (left, right)]
+    return pd.concat(parts, axis=1).reset_index()

@@ -1,0 +1,159 @@
+"""The files that a spec names, read once each and spelt as the spec spells them."""
+
+import re
+import warnings
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from saeme_pymc.errors import InputError, SaemeWarning
+from saeme_pymc.inputs.files import read_table
+from saeme_pymc.inputs.files.grid import fold
+from saeme_pymc.inputs.files.typed_formats import STATISTICAL
+from saeme_pymc.specs.calls import check_keys, check_type, parameters
+
+_TABLES = (".csv", ".tsv", ".txt", ".dat", ".xlsx", ".xlsm", ".xls", ".parquet", *STATISTICAL)
+_SHAPES = (".geojson", ".json", ".gpkg", ".shp", ".zip", ".geoparquet")
+_READING = parameters(read_table)
+_NOT_COLUMNS = ("title", "estimator", "from", "hook", "sheet")
+
+
+class Files:
+    """Reads relative to the spec's folder, and collects the warnings of what it hands out."""
+
+    def __init__(self, folder: Path, document: Mapping[str, Any]) -> None:
+        self._folder = folder
+        self._read: dict[str, tuple[pd.DataFrame, list[str]]] = {}
+        self._notes: list[str] = []
+        self._spellings: dict[str, set[str]] = defaultdict(set)
+        for word in ("count", *_words(document)):
+            self._spellings[fold(word)].add(word)
+        self._codes: dict[str, set[str]] = defaultdict(set)
+        for source in _sources(document):
+            with suppress(InputError):  # it is raised again where its place in the spec is known
+                self._learn_codes(self._as_saved(source)[0])
+
+    def path(self, written: Any) -> Path:
+        """A spec written on Windows has backslashes."""
+        check_type("path", written, str)
+        return self._folder / Path(written.replace("\\", "/")).expanduser()
+
+    def table(self, source: Any, *, respelt: bool = True) -> pd.DataFrame:
+        """A table from its path, or from ``path`` with the options of ``read_table``."""
+        frame, notes = self._as_saved(source)
+        self._notes += notes
+        return self._coded(self._respelt(frame) if respelt else frame)
+
+    def shapes(self, source: Any) -> Any:
+        """A GeoDataFrame."""
+        options = options_of(source)
+        check_keys(options, ("path", "layer"))
+        file = self.path(options.pop("path"))
+        if not file.is_file():
+            raise InputError(f"{file} does not exist. Paths start from the spec's folder.")
+        try:
+            import geopandas
+
+            read = geopandas.read_parquet if "parquet" in file.suffix else geopandas.read_file
+            return self._coded(self._respelt(read(file.resolve(), **options)))
+        except ImportError:
+            raise InputError("Boundaries need GeoPandas: pip install 'saeme-pymc[maps]'.") from None
+        except (RuntimeError, ValueError, OSError, TypeError) as error:
+            raise InputError(f"{file} cannot be read as boundaries: {error}") from None
+
+    def labels(self, written: list[Any]) -> list[Any]:
+        """Labels from a header or from TOML's keys, typed as they would be in a column."""
+        texts = [str(label) for label in written]
+        whole = all(re.fullmatch(r"0|-?[1-9]\d{0,14}", text) for text in texts)
+        coded = any(codes >= set(texts) for codes in self._codes.values())
+        return [int(text) for text in texts] if whole and not coded else texts
+
+    def take_notes(self) -> list[str]:
+        """The warnings of the files handed out since the last call."""
+        notes, self._notes = list(dict.fromkeys(self._notes)), []
+        return notes
+
+    def _as_saved(self, source: Any) -> tuple[pd.DataFrame, list[str]]:
+        options = options_of(source)
+        check_keys(options, _READING)
+        options |= {key: self.path(options[key]) for key in ("path", "catalogue") if key in options}
+        key = repr(sorted(options.items()))
+        if key not in self._read:
+            with warnings.catch_warnings(record=True) as caught:
+                warnings.simplefilter("always", SaemeWarning)
+                frame = read_table(**options)
+            self._read[key] = frame, [str(w.message) for w in caught if w.category is SaemeWarning]
+        return self._read[key]
+
+    def _respelt(self, frame: pd.DataFrame) -> pd.DataFrame:
+        """``SCORE VAR`` is the spec's ``score_var``, if it can be no other."""
+        folded = [fold(name) for name in frame.columns]
+        names = {
+            name: next(iter(self._spellings[key]))
+            for name, key in zip(frame.columns, folded, strict=True)
+            if len(self._spellings.get(key, ())) == 1 and folded.count(key) == 1
+        }
+        return frame.rename(columns=names)
+
+    def _learn_codes(self, frame: pd.DataFrame) -> None:
+        for name, column in frame.items():
+            if column.dtype.kind == "O" and not isinstance(column.dtype, pd.CategoricalDtype):
+                labels = {str(label) for label in column.dropna().unique()}
+                if any(label.isdigit() for label in labels):
+                    self._codes[fold(name)] |= labels
+
+    def _coded(self, frame: pd.DataFrame) -> pd.DataFrame:
+        """Codes that are text in one file, for a 01 or a 2A among them, are text in all."""
+        whole = [c for c in frame if fold(c) in self._codes and frame[c].dtype.kind in "iu"]
+        shared = [c for c in whole if self._codes[fold(c)] & set(map(str, frame[c].unique()))]
+        return frame.astype(dict.fromkeys(shared, str))
+
+
+def is_file(value: Any) -> bool:
+    """Whether a value can only be meant as a file."""
+    if isinstance(value, Mapping):
+        return isinstance(value.get("path"), str)
+    return isinstance(value, str) and value.lower().endswith((*_TABLES, *_SHAPES))
+
+
+def holds_shapes(source: Any) -> bool:
+    """Whether a file is one of boundaries."""
+    return str(options_of(source)["path"]).lower().endswith(_SHAPES)
+
+
+def options_of(source: Any) -> dict[str, Any]:
+    """A path and an inline table, alike."""
+    if isinstance(source, str):
+        return {"path": source}
+    if not isinstance(source, Mapping) or "path" not in source:
+        raise InputError(f'It must be a path in quotes, or {{ path = "..." }}, not {source!r}.')
+    return dict(source)
+
+
+def _sources(node: Any) -> Iterator[Any]:
+    """Every mention of a table, with only its options for reading."""
+    if is_file(node):
+        if not holds_shapes(node):
+            yield {key: value for key, value in options_of(node).items() if key in _READING}
+    elif isinstance(node, Mapping | list):
+        for child in node.values() if isinstance(node, Mapping) else node:
+            yield from _sources(child)
+
+
+def _words(node: Any, key: str = "") -> Iterator[str]:
+    """Whatever in a spec could be the name of a column."""
+    if isinstance(node, Mapping):
+        for name, child in node.items():
+            yield from _words(child, name)
+    elif isinstance(node, list):
+        for child in node:
+            yield from _words(child, key)
+    elif isinstance(node, str) and key == "formula":
+        names = re.findall(r"`([^`]*)`|([^\W\d][\w.]*\b)(?!\s*(?:\(|=[^=]))", node)
+        yield from (quoted or bare for quoted, bare in names)
+    elif isinstance(node, str) and key not in _NOT_COLUMNS:
+        yield node

@@ -1,0 +1,133 @@
+"""A spec made ready: every file read, every model built and every later step tried."""
+
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import saeme_pymc as sae
+from saeme_pymc.checks.lineup import by_area, line_up, numbers_by_area
+from saeme_pymc.checks.precision import BANDS, checked_bands
+from saeme_pymc.results.result import Result
+from saeme_pymc.specs.arguments import Arguments
+from saeme_pymc.specs.calls import function_called, parameters, within
+from saeme_pymc.specs.files import Files
+from saeme_pymc.specs.spec import Call, Entry, Spec, place_of
+
+
+@dataclass(frozen=True)
+class Job:
+    """One estimator with its data."""
+
+    start: Any  # a model to fit, a result, or the name of an earlier job
+    entry: Entry
+    hooks: list[Call]  # with their files read
+    notes: list[str]  # the warnings of its files
+
+    @property
+    def samples(self) -> bool:
+        """Whether it has a model to fit."""
+        return not isinstance(self.start, Result | str)
+
+
+@dataclass(frozen=True)
+class Plan:
+    """The jobs by name, and the arguments of the report."""
+
+    jobs: dict[str, Job]
+    truth: pd.Series | None
+    report: dict[str, Any]
+    notes: list[str]  # the warnings of the report's files
+
+    def results(self, fit: Callable[[str, Job], Result]) -> Iterator[tuple[str, Result]]:
+        """Each job's result in turn, where ``fit`` gives that of a model."""
+        done: dict[str, Result] = {}
+        for name, job in self.jobs.items():
+            with within(place_of(name)):
+                start = done[job.start] if isinstance(job.start, str) else job.start
+                result = (fit(name, job) if job.samples else start)._derive(job.notes)
+                for hook in job.hooks:
+                    with within(hook.function):
+                        result = _hooked(result, hook)
+            done[name] = result
+            yield name, result
+
+    def compare(self, results: Mapping[str, Result]) -> "sae.Comparison":
+        """The comparison of those that the report shows."""
+        shown = {name: r for name, r in results.items() if self.jobs[name].entry.compared}
+        with within("[report]"):
+            comparison = sae.compare(shown, self.truth)
+        return replace(comparison, warnings=[*comparison.warnings, *self.notes])
+
+
+def prepare(spec: Spec) -> Plan:
+    """Raises for any fault in the spec or its data. Nothing is sampled and nothing is written."""
+    arguments = Arguments(Files(spec.folder, spec.document), {})
+    jobs = {}
+    for name, entry in spec.entries.items():
+        with within(place_of(name)):
+            jobs[name] = job = _job(entry, arguments)
+        if entry.start.function == "direct":
+            arguments.direct[name] = job.start
+    with within("[report]"):
+        report = arguments.resolve(spec.report, parameters(sae.Comparison.to_html, skip=2))
+    plan = Plan(jobs, report.pop("truth", None), report, arguments.files.take_notes())
+    _rehearse(plan)
+    return plan
+
+
+def _job(entry: Entry, arguments: Arguments) -> Job:
+    kind, given = entry.start.function, entry.start.arguments
+    if kind == "from":
+        start = given[kind]
+    elif kind == "load":
+        start = sae.load(arguments.files.path(given[kind]))
+    else:
+        function = function_called(kind)
+        start = function(**arguments.resolve(given, parameters(function)))
+    hooks = []
+    for hook in entry.hooks:
+        with within(hook.function):
+            known = parameters(function_called(hook.function), skip=1)
+            hooks.append(Call(hook.function, arguments.resolve(hook.arguments, known)))
+    return Job(start, entry, hooks, arguments.files.take_notes())
+
+
+def _hooked(result: Result, hook: Call) -> Result:
+    """A hook that gives a table adds it to the result's own."""
+    output = function_called(hook.function)(result, **hook.arguments)
+    if isinstance(output, Result):
+        return output
+    earlier = sum(name.startswith(hook.function) for name in result.tables)
+    name = f"{hook.function} {earlier + 1}" if earlier else hook.function
+    return replace(result, tables={**result.tables, name: pd.DataFrame(output)})
+
+
+def _rehearse(plan: Plan) -> None:
+    """Hooks and the report check their data against a result, so they are given a stand-in."""
+    with suppress(NotImplementedError), np.errstate(all="ignore"):
+        results = dict(plan.results(_stand_in))
+        index = line_up(plan.compare(results)).index
+        with within("[report]"):
+            _check_report(plan.report, index)
+
+
+def _stand_in(_name: str, job: Job) -> Result:
+    from saeme_pymc.specs.stand_in import stand_in  # it imports PyMC
+
+    return stand_in(job.start, job.entry.fit)
+
+
+def _check_report(report: Mapping[str, Any], index: pd.Index) -> None:
+    checked_bands(report.get("cv_bands", BANDS))
+    if "regions" in report:
+        by_area(report["regions"], index, "regions")
+    if "sizes" in report:
+        numbers_by_area(report["sizes"], index, "sizes")
+    if "boundaries" in report:
+        from saeme_pymc.plots.boundaries import read_boundaries
+
+        read_boundaries(report["boundaries"], index)

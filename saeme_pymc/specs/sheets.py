@@ -1,0 +1,80 @@
+"""Tables for a spreadsheet, in which the user's text stays text."""
+
+import math
+import re
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+from openpyxl import Workbook
+from openpyxl.cell import WriteOnlyCell
+from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE
+from openpyxl.styles import Font
+from openpyxl.utils import get_column_letter
+
+from saeme_pymc.errors import label_text
+from saeme_pymc.inputs.atomic import replacing
+
+_ROWS_IN_A_SHEET = 2**20 - 1
+_FORMULA = re.compile(r"\s*[=+\-@＝＋－＠]|[\t\r]")
+_NUMBER = re.compile(r"[-+]?\d+(\.\d+)?")
+
+
+def write_csv(table: pd.DataFrame, path: Path) -> None:
+    """Text that a spreadsheet would run gets an apostrophe before it."""
+    safe = table.copy()
+    for name, column in table.items():
+        if column.dtype.kind == "O":
+            safe[name] = column.astype(object).map(_defused)
+    text = safe.rename(columns=_defused).to_csv(index=False, lineterminator="\r\n")
+    with replacing(path) as draft:  # without the mark, Excel reads UTF-8 as a code page
+        draft.write_bytes(text.encode("ascii" if text.isascii() else "utf-8-sig"))
+
+
+def write_workbook(tables: Mapping[str, pd.DataFrame], path: Path) -> None:
+    """A sheet for each table, or several for one that is too long."""
+    book = Workbook(write_only=True)
+    for name, table in tables.items():
+        for part, start in enumerate(range(0, max(len(table), 1), _ROWS_IN_A_SHEET)):
+            sheet = book.create_sheet(f"{name} ({part + 1})" if part else name)
+            _fill(sheet, table.iloc[start : start + _ROWS_IN_A_SHEET])
+    with replacing(path) as draft:
+        book.save(draft)
+
+
+def _defused(value: Any) -> Any:
+    risky = isinstance(value, str) and _FORMULA.match(value) and not _NUMBER.fullmatch(value)
+    return f"'{value}" if risky else value
+
+
+def _fill(sheet: Any, table: pd.DataFrame) -> None:
+    sheet.freeze_panes = "A2"
+    for place, (name, column) in enumerate(table.head(500).items(), 1):
+        texts = [name, *(column if column.dtype.kind == "O" else [])]
+        width = min(max(10, *(len(str(text)) for text in texts)), 100) + 2
+        sheet.column_dimensions[get_column_letter(place)].width = width
+    header = [_text_cell(sheet, label_text(name)) for name in table.columns]
+    for cell in header:
+        cell.font = Font(bold=True)
+    sheet.append(header)
+    for row in table.astype(object).itertuples(index=False, name=None):
+        sheet.append([_cell(sheet, value) for value in row])
+
+
+def _cell(sheet: Any, value: Any) -> Any:
+    if pd.api.types.is_scalar(value) and pd.isna(value):
+        return None
+    if isinstance(value, float) and math.isfinite(value):
+        return value
+    if isinstance(value, int) and abs(value) < 10**15:  # Excel keeps 15 digits
+        return value
+    return _text_cell(sheet, label_text(value))
+
+
+def _text_cell(sheet: Any, text: str) -> Any:
+    cell = WriteOnlyCell(sheet, ILLEGAL_CHARACTERS_RE.sub("\ufffd", text))
+    cell.data_type = "s"  # openpyxl takes =... for a formula and #N/A for an error
+    if _FORMULA.match(text):
+        cell.quotePrefix = True  # and so would Excel, once the cell is edited
+    return cell

@@ -1,0 +1,191 @@
+"""A spec's structure: what is to be run, with every key known and every default filled in."""
+
+import re
+import tomllib
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import saeme_pymc as sae
+from saeme_pymc.errors import InputError, check_choice, check_level, check_seed, listing, suggestion
+from saeme_pymc.inputs.files.decoding import decoded
+from saeme_pymc.specs.calls import (
+    BASELINES,
+    FACTORIES,
+    HOOKS,
+    check_arguments,
+    check_keys,
+    check_type,
+    check_types,
+    function_called,
+    parameters,
+    within,
+)
+
+_SECTIONS = ("shared", "fit", "estimators", "report")
+_STARTS = ("estimator", "from", "load")
+_COMMON = ("seed", "level")
+_MOST_BYTES = 10**7
+
+
+@dataclass(frozen=True)
+class Call:
+    """A function's name, and its arguments as the spec wrote them."""
+
+    function: str
+    arguments: dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Entry:
+    """One of the spec's estimators. ``start`` may also be ``from`` or ``load``."""
+
+    start: Call
+    fit: dict[str, Any]
+    hooks: list[Call]
+    compared: bool
+
+
+@dataclass(frozen=True)
+class Spec:
+    """All that a spec says."""
+
+    folder: Path
+    document: dict[str, Any]
+    entries: dict[str, Entry]
+    report: dict[str, Any]
+
+
+def read_spec(path: Path, overrides: Mapping[str, int]) -> Spec:
+    """Check all that can be checked without the data. ``overrides`` are the command line's."""
+    document = _parsed(path)
+    check_keys(document, ("title", *_COMMON, *_SECTIONS))
+    for section in _SECTIONS:
+        check_type(section, document.setdefault(section, {}), Mapping)
+    check_type("title", document.get("title", ""), str)
+    check_seed(overrides.get("seed", document.get("seed")))
+    check_level(document.get("level", 0.95))
+    if not document["estimators"]:
+        raise InputError('It has no estimators. Add [estimators.NAME] with estimator = "...".')
+    entries: dict[str, Entry] = {}
+    for name, table in document["estimators"].items():
+        with within(place_of(name)):
+            check_type("It", table, Mapping)
+            entries[name] = _entry(dict(table), document, overrides, entries)
+    if not any(entry.compared for entry in entries.values()):
+        raise InputError("Every estimator has compare = false. Leave at least one in.")
+    with within("[shared]"):
+        _check_shared(document["shared"], entries)
+    if document["fit"]:
+        with within("[fit]"):
+            check_keys(document["fit"], parameters(sae.Model.fit, skip=1))
+    with within("[report]"):
+        check_keys(document["report"], ["truth", *parameters(sae.Comparison.to_html, skip=2)])
+    title = {"title": document["title"]} if "title" in document else {}
+    return Spec(path.parent, document, entries, title | document["report"])
+
+
+def place_of(name: str) -> str:
+    """An estimator's heading in the spec."""
+    return f"[estimators.{name}]" if re.fullmatch(r"[\w-]+", name) else f'[estimators."{name}"]'
+
+
+def _parsed(path: Path) -> dict[str, Any]:
+    if not path.is_file():
+        raise InputError("There is no such file. Give the path of a .toml file.")
+    if path.stat().st_size > _MOST_BYTES:
+        raise InputError("It is too large to be a spec. Give the path of a .toml file.")
+    try:
+        text = decoded(path.read_bytes(), None, [])
+        return tomllib.loads(re.sub(r"\r\n?", "\n", text))
+    except OSError as error:
+        raise InputError(f"It cannot be opened: {error.strerror}.") from None
+    except tomllib.TOMLDecodeError as error:
+        hints = {
+            "\\": " Write paths with / in place of a backslash.",
+            "“": ' Use straight quotes ("), not curly ones.',
+        }
+        hint = "".join(words for sign, words in hints.items() if sign in text)
+        raise InputError(f"It is not valid TOML: {error}.{hint}") from None
+
+
+def _entry(
+    table: dict[str, Any],
+    document: dict[str, Any],
+    overrides: Mapping[str, int],
+    earlier: Mapping[str, Entry],
+) -> Entry:
+    starts = [key for key in _STARTS if key in table]
+    if len(starts) != 1:
+        raise InputError(
+            f'It needs exactly one of estimator, from and load, such as estimator = "area_level". '
+            f"The estimators are {listing((*FACTORIES, *BASELINES), 20)}."
+        )
+    common = {k: v for k, v in (document | document["shared"]).items() if k in _COMMON}
+    kind, name = starts[0], table.pop(starts[0])
+    fit, hooks = table.pop("fit", {}), table.pop("hooks", [])
+    without, compared = table.pop("without", []), table.pop("compare", True)
+    for key, value, expected in (
+        (kind, name, str),
+        ("fit", fit, Mapping),
+        ("compare", compared, bool),
+    ):
+        check_type(key, value, expected)
+    if kind == "estimator":
+        check_choice("estimator", name, (*FACTORIES, *BASELINES))
+        without = [str(key) for key in (without if isinstance(without, list) else [without])]
+        with within("without"):
+            check_keys(without, document["shared"])
+        shared = {key: value for key, value in document["shared"].items() if key not in without}
+        start = Call(name, _filled(table, function_called(name), 0, common | shared, overrides))
+    else:
+        check_keys(table, (kind, "hooks", "compare"))
+        if kind == "from" and name not in earlier:
+            raise InputError(
+                f"from must name an estimator above it, not {name!r}.{suggestion(name, earlier)}"
+            )
+        start = Call(kind, {kind: name})
+    if start.function in FACTORIES:
+        with within("fit"):
+            fit = _filled(document["fit"] | fit, sae.Model.fit, 1, common, overrides)
+            check_types(fit, parameters(sae.Model.fit))
+    elif fit:
+        raise InputError(f"fit is only for the Bayesian estimators: {listing(FACTORIES)}.")
+    return Entry(start, fit, _hooks(hooks, common, overrides), compared)
+
+
+def _filled(
+    given: dict[str, Any],
+    function: Any,
+    skip: int,
+    defaults: Mapping[str, Any],
+    overrides: Mapping[str, int],
+) -> dict[str, Any]:
+    """The arguments, with those defaults and overrides that the function takes."""
+    known = parameters(function, skip)
+    below, above = ({k: v for k, v in some.items() if k in known} for some in (defaults, overrides))
+    for one, other in (("sampling_var", "sampling_se"), ("sampling_se", "sampling_var")):
+        if one in given:
+            below.pop(other, None)
+    arguments = below | given | above
+    check_arguments(arguments, known)
+    return arguments
+
+
+def _hooks(tables: Any, common: Mapping[str, Any], overrides: Mapping[str, int]) -> list[Call]:
+    calls = []
+    for number, table in enumerate(tables if isinstance(tables, list) else [tables], 1):
+        with within(f"hook {number}"):
+            check_type("It", table, Mapping)
+            given = dict(table)
+            name = given.pop("hook", None)
+            check_choice("hook", name, HOOKS)
+            calls.append(Call(name, _filled(given, function_called(name), 1, common, overrides)))
+    return calls
+
+
+def _check_shared(shared: Mapping[str, Any], entries: Mapping[str, Entry]) -> None:
+    names = [e.start.function for e in entries.values() if e.start.function not in _STARTS]
+    taken = [key for name in names for key in parameters(function_called(name))]
+    check_keys(shared, dict.fromkeys([*taken, *_COMMON]))
