@@ -77,6 +77,14 @@ def test_one_cluster_has_no_standard_error_but_a_census_is_exact():
     assert not census.warnings
 
 
+def test_clusters_that_agree_give_zero_and_not_rounding_error():
+    y = np.isin(np.arange(24), [0, 23])
+    sample = pd.DataFrame({"a": 1, "c": np.arange(24) // 12, "y": y, "w": 712.946})
+    fit = direct("y", sample, area="a", cluster="c", weight="w")
+    assert fit.estimates["effective_size"].item() == pytest.approx(24)
+    assert "standard error is zero" in fit.warnings[0]
+
+
 def test_categories_give_proportions():
     sample = sae.datasets.load("schools_stratified_sample")
     fit = direct("level", sample, area="county", weight="weight")

@@ -50,6 +50,7 @@ def test_proportions_of_zero_get_their_binomial_variance():
     smoothed = sae.smooth_variances(direct("y", sample, area="a"))
     assert (smoothed["y_raw_var"] == 0).sum() > 100
     assert (smoothed["y_var"] > 0).all()
+    assert (smoothed["y_effective_size"] / n).mean() == pytest.approx(1, abs=0.05)
     assert (smoothed["y_var"] * n).mean() == pytest.approx((p * (1 - p)).mean(), rel=0.05)
 
 

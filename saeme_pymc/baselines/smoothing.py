@@ -55,6 +55,7 @@ def smooth_variances(
         For a result, its ``tables["area_data"]`` with the areas as a column, each ``x_var`` and
         ``x_y_cov`` smoothed, and the former variances in ``x_raw_var``. For a table, a copy with
         the variance's or standard error's column smoothed, and the former in ``<column>_raw``.
+        A proportion also gets ``x_effective_size``, for ``area_level``'s ``effective_size``.
     """
     check_choice("form", form, _FORMS)
     if isinstance(strength, bool) or not isinstance(strength, int | float) or not strength > 0:
@@ -69,8 +70,9 @@ def smooth_variances(
         raise InputError("A direct result knows its own columns. Pass only form and strength.")
     raw: DirectMoments = data._state["direct_moments"]
     former = {f"{name}_raw_var": raw.cov[:, j, j] for j, name in enumerate(raw.names)}
-    smoothed = _smooth(raw, form, strength).columns()
-    return smoothed.assign(n=data.tables["area_data"]["n"], **former).reset_index()
+    smoothed, sizes = _smooth(raw, form, strength)
+    n = data.tables["area_data"]["n"]
+    return smoothed.columns().assign(n=n, **sizes, **former).reset_index()
 
 
 def _smooth_table(
@@ -104,45 +106,55 @@ def _smooth_table(
         1 / n[:, None],
         1 / n[:, None],
     )
-    smoothed = np.full(len(rows), np.nan)
-    smoothed[rows] = _smooth(raw, form, strength).cov[:, 0, 0] ** (1 / power)
-    return table.frame.assign(**{str(column): smoothed, f"{column}_raw": given})
+    smoothed, sizes = _smooth(raw, form, strength)
+    frame = table.frame.assign(**{f"{column}_raw": given})
+    for name, values in {column: smoothed.cov[:, 0, 0] ** (1 / power), **sizes}.items():
+        frame[name] = np.nan
+        frame.loc[rows, name] = values
+    return frame
 
 
-def _smooth(raw: DirectMoments, form: str | None, strength: float) -> DirectMoments:
-    """Each step keeps the covariance matrices positive semi-definite."""
+def _smooth(
+    raw: DirectMoments, form: str | None, strength: float
+) -> tuple[DirectMoments, dict[str, np.ndarray]]:
+    """Smoothed covariances, still positive semi-definite, and proportions' effective sizes."""
     usable = ~np.isnan(raw.cov[:, 0, 0]) & (raw.freedom > 0) & (raw.seen_terms[:, 0] > 0)
     if usable.sum() < _FEWEST_AREAS:
         raise InputError(
             f"Smoothing needs a variance from at least {_FEWEST_AREAS} areas with two or more "
             f"units or clusters, but has {usable.sum()}. Use larger areas."
         )
-    fits = [_variance_function(raw, j, usable, form) for j in range(len(raw.names))]
-    true, seen = np.sqrt(np.stack(fits, axis=-1))
+    forms = [form or ("proportion" if rate else "constant") for rate in raw.proportion]
+    fits = [_variance_function(raw, j, usable, own) for j, own in enumerate(forms)]
+    true, seen = np.sqrt(np.stack([fitted for fitted, _ in fits], axis=-1))
     scaled = np.zeros_like(raw.cov)
     scaled[usable] = raw.cov[usable] / _outer(seen[usable])
     freedom = np.where(usable, raw.freedom, 0)
     pooled = np.average(scaled, axis=0, weights=freedom)
     correlation = pooled / _outer(np.sqrt(pooled.diagonal()))
     own = (freedom / (freedom + strength))[:, None, None]
-    return replace(raw, cov=(own * scaled + (1 - own) * correlation) * _outer(true))
+    cov = (own * scaled + (1 - own) * correlation) * _outer(true)
+    # From the function alone: an area's own variance would give a rate of zero a larger size.
+    sizes = {
+        f"{name}_effective_size": fits[j][1] / np.where(true[:, j] > 0, true[:, j] ** 2, np.nan)
+        for j, name in enumerate(raw.names)
+        if forms[j] == "proportion"
+    }
+    return replace(raw, cov=cov), sizes
 
 
 def _variance_function(
-    raw: DirectMoments, j: int, usable: np.ndarray, form: str | None
-) -> np.ndarray:
-    """The fitted variance of one variable, and the fitted mean of its estimate: 2 × areas."""
+    raw: DirectMoments, j: int, usable: np.ndarray, form: str
+) -> tuple[np.ndarray, np.ndarray]:
+    """For one variable: the fitted variances with their estimates' means, and the form's value."""
     name, estimate, variance = raw.names[j], raw.estimate[:, j], raw.cov[usable, j, j]
     if not variance.any():
         raise InputError(f"The variance of {name} is zero in every area, so none can be fitted.")
     terms = np.stack([raw.true_terms, raw.seen_terms])
-
-    def fit(terms: np.ndarray) -> np.ndarray:
-        return terms @ _coefficients(terms[1, usable], variance, raw.freedom[usable])
-
-    form = form or ("proportion" if raw.proportion[j] else "constant")
+    freedom = raw.freedom[usable]
+    constant = terms @ _coefficients(terms[1, usable], variance, freedom)
     if form == "constant":
-        return fit(terms)
+        return constant, np.ones(len(estimate))
     outside = (estimate < 0) | ((estimate > 1) & (form == "proportion"))
     if outside.any():
         allowed = "between 0 and 1" if form == "proportion" else "that are not negative"
@@ -150,29 +162,34 @@ def _variance_function(
             f"form={form!r} needs estimates {allowed}, unlike those of {name} in "
             f"{counted(raw.index[outside])}. Rescale them, or pass form='constant'."
         )
-    mean = _shrunk(estimate, fit(terms)[0])
-    return fit(terms * (mean * (1 - mean) if form == "proportion" else mean**2)[:, None])
+    mean, doubt = _shrunk(estimate, constant[0])
+    binomial = mean * (1 - mean)
+    shape = np.maximum(binomial - doubt, binomial / 2) if form == "proportion" else mean**2 + doubt
+    # A rate and its variance err together, so equal weights on their ratio would bias it down.
+    weights = freedom * shape[usable] if form == "proportion" else freedom
+    terms = terms * shape[:, None]
+    return terms @ _coefficients(terms[1, usable], variance, weights), shape
 
 
-def _coefficients(terms: np.ndarray, variance: np.ndarray, freedom: np.ndarray) -> np.ndarray:
+def _coefficients(terms: np.ndarray, variance: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """A gamma regression with the identity link and no negative coefficient. Zeros count."""
     scale = np.where(terms.any(axis=0), terms.mean(axis=0), 1)
     terms, unit = terms / scale, variance.mean()
     coefficients = np.ones(terms.shape[1])
     for _ in range(_REWEIGHTINGS):
         # The floor keeps an area from ruling the fit when a term that it lacks takes over.
-        weight = np.sqrt(freedom) / np.maximum(terms @ coefficients, 1e-6 * terms[:, 0])
-        update = nnls(terms * weight[:, None], variance / unit * weight)[0]
+        root = np.sqrt(weights) / np.maximum(terms @ coefficients, 1e-6 * terms[:, 0])
+        update = nnls(terms * root[:, None], variance / unit * root)[0]
         coefficients = (coefficients + update) / 2 if terms.shape[1] > 1 else update
     return coefficients * unit / scale
 
 
-def _shrunk(estimate: np.ndarray, variance: np.ndarray) -> np.ndarray:
-    """Rough area means. The estimates themselves would give a low one a low variance too."""
+def _shrunk(estimate: np.ndarray, variance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Rough area means and their variances. Unshrunk, a low estimate would seem precise."""
     between = max(estimate.var(ddof=1) - variance.mean(), 0)
     total = np.maximum(between + variance, 1e-12 * variance.max())
     centre = np.average(estimate, weights=1 / total)
-    return centre + between / total * (estimate - centre)
+    return centre + between / total * (estimate - centre), between / total * variance
 
 
 def _outer(vectors: np.ndarray) -> np.ndarray:

@@ -75,7 +75,10 @@ class Domains:
         weight = np.append(design.factor[strata][self.layer], design.factor[strata] * outside)
         area = np.append(self.piece_area, self.layer_area)
         products = [group_sums(area, rows * (weight * one)[:, None], self.areas) for one in rows.T]
-        return np.stack(products, axis=1)
+        cov = np.stack(products, axis=1)
+        # Clusters that agree must give zero, which is warned of, and not a trace of rounding.
+        varies = cov.diagonal(axis1=1, axis2=2) > 1e-24 * self.sums(scores**2)
+        return cov * varies[:, :, None] * varies[:, None, :]
 
     def noise_terms(self, weights: np.ndarray, centred: bool) -> tuple[np.ndarray, np.ndarray]:
         """The variance of a weighted sum, and what ``covariance`` gives for it on average.
