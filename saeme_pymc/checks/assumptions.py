@@ -4,10 +4,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special, stats
+from scipy import stats
 
 from saeme_pymc.checks.check import ALPHA, FEWEST, Check, Inapplicable, p_text
 from saeme_pymc.checks.pairs import effective_sizes
+from saeme_pymc.equations.links import from_link
 from saeme_pymc.errors import label_text
 from saeme_pymc.inputs.neighbours import Graph, read_graph
 from saeme_pymc.numerics.graphs import adjacency
@@ -99,13 +100,13 @@ def standardised(result: Result, units: bool) -> pd.DataFrame:
     """The residuals that should look normal, with their fitted values."""
     found = _residual_table(result, "unit_residuals" if units else "residuals")
     sizes = effective_sizes(result)
+    if units and result.provenance.get("family") == "bernoulli":
+        raise Inapplicable("The unit residuals of a binary outcome are never normal.")
     if sizes is None:
         return found
-    if units:
-        raise Inapplicable("The unit residuals of a binary outcome are never normal.")
-    fitted, transform = found["fitted"], result.provenance.get("transform")
-    rate = np.sin(fitted) ** 2 if transform == "arcsine" else special.expit(fitted)
-    found = found[sizes[found.index] * np.minimum(rate, 1 - rate) >= _FEWEST_CASES]
+    transform = result.provenance.get("transform")
+    rate = from_link(found["fitted"].to_numpy(), transform)
+    found = found[sizes.reindex(found.index) * np.minimum(rate, 1 - rate) >= _FEWEST_CASES]
     if len(found) < FEWEST:
         raise Inapplicable(
             f"Too few areas expect {_FEWEST_CASES} cases for their residuals to be normal. "

@@ -53,7 +53,7 @@ def regression(result: Result) -> Check:
         f"{'the model estimates look biased' if fired else 'no sign of bias'} ({p_text(p_value)})."
     )
     table = pd.DataFrame([line])
-    return Check("Regression of direct on model", float(slope), p_value, fired, sentence, table)
+    return Check("Regression for bias", float(slope), p_value, fired, sentence, table)
 
 
 def goodness_of_fit(result: Result) -> Check:
@@ -68,7 +68,9 @@ def goodness_of_fit(result: Result) -> Check:
     wald, shares = float((gap**2 / total).sum()), pairs["gap_var"] / total
     scale = (shares**2).sum() / shares.sum()
     p_value = float(stats.chi2.sf(wald / scale, shares.sum() / scale))
-    table = pd.DataFrame({"estimate": pairs["estimate"], "z": gap / np.sqrt(pairs["gap_var"])})
+    table = pd.DataFrame(
+        {"direct_se": pairs["direct_var"] ** 0.5, "z": gap / np.sqrt(pairs["gap_var"])}
+    )
     fired = p_value < ALPHA
     finding = "the estimates are as close to the direct ones as they should be"
     if fired:

@@ -31,7 +31,13 @@ class Lineup:
     @property
     def outcome(self) -> str:
         """What is estimated, in words."""
-        return listing(dict.fromkeys(result.outcome for result in self.results.values()))
+        names = listing(dict.fromkeys(result.outcome for result in self.results.values()))
+        return f"counts by {names}" if self.is_table else names
+
+    @property
+    def is_table(self) -> bool:
+        """Whether the estimates are the counts of a multi-way table."""
+        return any("dimensions" in result.provenance for result in self.results.values())
 
     @property
     def common(self) -> np.ndarray:
@@ -40,14 +46,15 @@ class Lineup:
 
     @property
     def direct(self) -> pd.DataFrame | None:
-        """The first method's direct estimates that there are, with their ``se`` and ``cv``."""
+        """The direct estimator's ``estimate`` and ``cv``, or else those that a model carries."""
+        for name, result in self.results.items():
+            if is_direct(result):
+                return self.frames[name]
         for frame in self.frames.values():
             if "direct" in frame and frame["direct"].notna().any():
                 value, se = frame["direct"], frame.get("direct_se", np.nan)
-                cv = se / value.abs().where(value != 0)
-                return pd.DataFrame({"estimate": value, "se": se, "cv": cv})
-        own = [self.frames[name] for name, result in self.results.items() if is_direct(result)]
-        return own[0] if own else None
+                return pd.DataFrame({"estimate": value, "cv": se / value.abs().where(value != 0)})
+        return None
 
     @property
     def has_direct_method(self) -> bool:
@@ -79,8 +86,8 @@ def line_up(results: Any, truth: Any = None) -> Lineup:
 
 
 def is_direct(result: Result) -> bool:
-    """Whether a result is the direct estimator's."""
-    return result.method.casefold().startswith("direct")
+    """Whether a result is the direct estimator's, with no adjustment."""
+    return result.method.startswith("Direct") and "benchmark" not in result.tables
 
 
 def noun_of(index: pd.Index) -> str:

@@ -8,6 +8,7 @@ from saeme_pymc.inputs.areas import RATE_TRANSFORMS
 from saeme_pymc.results.result import Result, check_result
 
 _LEAST_SHARE = 0.25  # of the sampling variance, since the difference of two estimates is noisy
+_POOLED_UNITS = 20  # the weight of all areas' variance, beside an area's own n − 1
 
 
 def paired(result: Result, *, with_errors: bool = True) -> pd.DataFrame:
@@ -41,7 +42,7 @@ def effective_sizes(result: Result) -> pd.Series | None:
     table, origin = result.estimates, result.provenance
     if origin.get("family") == "bernoulli" and "n" in table:
         return table["n"].where(table["n"] > 0)
-    if origin.get("transform") not in RATE_TRANSFORMS:
+    if origin.get("transform") not in RATE_TRANSFORMS or "direct" not in table:
         return None
     areas = getattr(result._state.get("predictor"), "areas", None)
     if areas is not None and areas.index.equals(table.index):
@@ -63,4 +64,21 @@ def _sampling_var(result: Result) -> pd.Series:
     variance = table["direct_se"] ** 2
     if result.provenance.get("transform") == "log":
         return variance * (estimate**2 + table["se"] ** 2) / table["direct"] ** 2
+    if "sigma_unit" in result.parameters.index and "n" in table:
+        n = table["n"].where(table["n"] > 0)
+        if any(note.startswith("There is no population") for note in result.warnings):
+            return result.parameters["estimate"]["sigma_unit"] ** 2 / n  # covariates are as sampled
+        return _moderated(variance, n).mask((variance == 0) & (table["se"] == 0), 0)
+    if {"n", "size"} <= set(table):  # nearest neighbours, whose totals must first be made means
+        total = result.provenance.get("options", {}).get("statistic") == "total"
+        factor = table["size"] ** 2 if total else 1
+        return _moderated(variance / factor, table["n"].where(table["n"] > 0)) * factor
     return variance
+
+
+def _moderated(variance: pd.Series, n: pd.Series) -> pd.Series:
+    """Variances from a few units each are often far too small, so they borrow from the rest."""
+    own = (n - 1).where(variance.notna(), 0)
+    squares = (own * n * variance).fillna(0)
+    pooled = squares.sum() / own.sum() if own.sum() > 0 else np.nan
+    return (squares + _POOLED_UNITS * pooled) / (own + _POOLED_UNITS) / n

@@ -1,5 +1,6 @@
 """The pictures that go with the checks of one result."""
 
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from scipy import stats
 
 from saeme_pymc import checks
 from saeme_pymc.checks.assumptions import standardised
+from saeme_pymc.checks.check import Inapplicable
 from saeme_pymc.checks.loo import k_limit, pointwise_loo
 from saeme_pymc.checks.pairs import paired
 from saeme_pymc.checks.predictive import replicates
@@ -21,25 +23,30 @@ _MOST_REGIONS = 25  # that can be named along an axis
 
 
 def against_direct(result: Result, *, ax: Axes | None = None) -> Axes:
-    """Direct estimates against the model's, with the line of equality and the regression."""
+    """Direct estimates against the model's, with their regression.
+
+    A right model has its line near the wedge, which opens from the line of equality.
+    """
     pairs, ax = paired(result, with_errors=False), axes(ax, _SQUARE)
-    x, y = pairs["estimate"], pairs["direct"]
-    dots(ax, x, y)
-    ends = np.array([x.min(), x.max()])
-    ax.plot(ends, ends, color=GREY, linewidth=1, linestyle="--", label="Equality")
-    if x.std() > 0:
-        line = y.mean() + x.cov(y) / x.var() * (ends - x.mean())
-        ax.plot(ends, line, color=INK, linewidth=1.2, label="Regression")
+    x = pairs["estimate"]
+    dots(ax, x, pairs["direct"])
+    ends = np.array([x.min(), x.mean(), x.max()])
+    ax.plot(ends, ends, color=GREY, linewidth=1, linestyle="--")
+    with suppress(Inapplicable):
+        line = checks.regression(result).table.iloc[0]
+        steepest = x.mean() + line["highest_slope"] * (ends - x.mean())
+        ax.fill_between(ends, ends, steepest, color=GREY, alpha=0.3, lw=0, label="Expected")
+        ax.plot(ends, line["intercept"] + line["slope"] * ends, color=INK, lw=1.2, label="Found")
+        legend(ax)
     ax.set(xlabel="Model estimate", ylabel="Direct estimate")
-    legend(ax)
     return ax
 
 
 def goodness_of_fit(result: Result, *, ax: Axes | None = None) -> Axes:
     """Each area's standardised gap between the direct and the model estimate."""
     table, ax = checks.goodness_of_fit(result).table, axes(ax, _SQUARE)
-    _around_zero(ax, table["estimate"], table["z"])
-    ax.set(xlabel="Model estimate", ylabel="Direct less model, standardised")
+    _around_zero(ax, table["direct_se"], table["z"])
+    ax.set(xlabel="Direct standard error", ylabel="Direct less model, standardised")
     return ax
 
 
@@ -57,7 +64,7 @@ def overlap(result: Result, *, ax: Axes | None = None) -> Axes:
             ax.vlines(x[rows], (gap - half)[rows], (gap + half)[rows], label=label, **look)
     look = {"color": PALETTE[0], "alpha": 0.35, "linewidth": 0, "rasterized": many, "zorder": 3}
     ax.fill_between(x, -table["half_width"], table["half_width"], step="mid", label="Model", **look)
-    ax.set(xlabel="Areas, from the most precise", ylabel="Distance from the model estimate")
+    ax.set(xlabel="Areas, from the most precise", ylabel="Distance from the model")
     legend(ax)
     return ax
 
@@ -73,6 +80,8 @@ def calibration(
     dots(ax, table["direct"] - table["estimate"], y)
     ax.axvline(0, color=GREY, linewidth=1)
     ax.use_sticky_edges = False
+    room = max(0.7, (5 - len(table)) / 2)  # so that a lone bar does not fill the axes
+    ax.set_ylim(-room, len(table) - 1 + room)
     if len(table) <= _MOST_REGIONS:
         ax.set_yticks(y, [plain(label, 16) for label in table.index], fontsize=8)
     else:

@@ -68,7 +68,10 @@ def area_map(
     ax.set(xlim=(west, east), ylim=(south, north))
     ax.set_aspect(1 / np.cos(np.radians((south + north) / 2)) if degrees else 1)
     ax.set_axis_off()
-    bar = ax.figure.colorbar(patches, ax=ax, location="bottom", shrink=0.7, aspect=30, pad=0.03)
+    low, high = limits or (-np.inf, np.inf)
+    beyond = bool(np.any(shown < low)) + 2 * bool(np.any(shown > high))
+    look = {"shrink": 0.7, "aspect": 30, "extend": ("neither", "min", "max", "both")[beyond]}
+    bar = ax.figure.colorbar(patches, ax=ax, location="bottom", pad=0.03, **look)
     bar.set_label(plain(label, 40))
     bar.outline.set_visible(False)  # type: ignore[operator]
     if is_cv:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.colors import to_rgb
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from saeme_pymc.checks.lineup import line_up
@@ -28,10 +29,12 @@ def estimates(results: Any, truth: Any = None, *, ax: Axes | None = None) -> Axe
     for number, (name, frame) in enumerate(lineup.frames.items()):
         x = place + 0.72 * (number - (methods - 1) / 2) / methods
         rows, shade = frame.iloc[order], colour(number)
-        look = {"linewidth": 1.1 if named else 0.6, "alpha": 0.3 if many else 0.75}
-        ax.vlines(x, rows["lower"], rows["upper"], color=shade, rasterized=many, **look)
-        size = 1.5 if many else 4.5 if named and methods < 3 else 3
-        dots(ax, x, rows["estimate"], shade, markersize=size, alpha=1, label=plain(name, 32))
+        # Many faint lines would add up to a solid one, so they are pale instead.
+        pale = np.interp(to_rgb(shade), (0, 1), (0.25 if named else 0.7, 1))
+        ax.vlines(x, rows["lower"], rows["upper"], color=tuple(pale), lw=1.1, rasterized=many)
+        size = 2 if many else 4.5 if named and methods < 3 else 3
+        label = plain(name, 32)
+        dots(ax, x, rows["estimate"], shade, markersize=size, alpha=1, zorder=3, label=label)
     if lineup.truth is not None and named:
         true = lineup.truth.iloc[order]
         ax.hlines(true, place - 0.45, place + 0.45, color=INK, linewidth=1.3, label="Truth")
@@ -43,7 +46,7 @@ def estimates(results: Any, truth: Any = None, *, ax: Axes | None = None) -> Axe
         ax.set_xlim(0.3, len(order) + 0.7)
     else:
         ax.set_xlabel(f"{plural(len(order), lineup.noun)}, in order of their estimates")
-    if any("dimensions" in result.provenance for result in lineup.results.values()):
+    if lineup.is_table:
         ax.set_yscale("symlog", linthresh=1, linscale=0.4)
         ax.yaxis.set_major_formatter("{x:,.0f}")
         ax.set_ylim(bottom=min(0, lineup.column("estimate").min(axis=None)))
@@ -95,7 +98,7 @@ def parameter(results: Any, name: str, *, ax: Axes | None = None) -> Axes:
     if ax.get_xlim()[0] < 0 < ax.get_xlim()[1]:
         ax.axvline(0, color=GREY, linewidth=1)
     _rows(ax, labels)
-    ax.xaxis.set_major_locator(MaxNLocator(4))
+    ax.xaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
     ax.set_xlabel(plain(name, 28))
     return ax
 

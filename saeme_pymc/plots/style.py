@@ -60,7 +60,7 @@ def dots(ax: "Axes", x: Any, y: Any, shade: str = PALETTE[0], **options: Any) ->
 
 def legend(ax: "Axes", columns: int = 3) -> None:
     """A legend above the axes, where it hides nothing."""
-    ax.legend(
+    key = ax.legend(
         loc="lower left",
         bbox_to_anchor=(0, 1),
         ncols=columns,
@@ -71,3 +71,5 @@ def legend(ax: "Axes", columns: int = 3) -> None:
         handlelength=1.3,
         handletextpad=0.4,
     )
+    for line in key.get_lines():
+        line.set(markersize=6, alpha=1)

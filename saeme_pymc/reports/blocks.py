@@ -1,6 +1,6 @@
 """What a page is made of. Every string here is plain text, which the template escapes."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import Any, NamedTuple
@@ -11,6 +11,7 @@ import pandas as pd
 from saeme_pymc.errors import label_text
 
 MISSING = "–"
+_MARK = "\x1f"  # stands around a name in a Text
 Format = Callable[[Any], str]
 
 
@@ -41,6 +42,11 @@ class Text:
     text: str
     style: str = ""
     kind = "text"
+
+    @property
+    def runs(self) -> list[str]:
+        """The text in pieces, of which every second is a name."""
+        return self.text.split(_MARK)
 
 
 @dataclass(frozen=True)
@@ -127,9 +133,10 @@ def grid_of(
     return Grid([head], rows, some.index.nlevels, caption)
 
 
-def joined(words: Sequence[str]) -> str:
-    """``a, b and c``."""
-    return " and ".join(filter(None, [", ".join(words[:-1]), words[-1]]))
+def named(*names: Any) -> str:
+    """``a, b and c`` for a Text, which sets each name apart: they may hold commas themselves."""
+    *others, last = (f"{_MARK}{str(name).replace(_MARK, ' ')}{_MARK}" for name in names)
+    return f"{', '.join(others)} and {last}" if others else last
 
 
 def _format_of(values: pd.Series) -> Format:

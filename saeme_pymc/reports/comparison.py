@@ -194,8 +194,8 @@ def _coverage_notes(lineup: Lineup) -> list[str]:
     for name, absent in lineup.column("se")[common].isna().items():
         if absent.any():
             notes.append(
-                f"Standard errors are missing from {name} for {counted(absent.index[absent], noun)}. "
-                "Its CV, interval width and coverage leave those out."
+                f"Standard errors are missing from {name} for "
+                f"{counted(absent.index[absent], noun)}. Its CV, width and coverage leave those out."
             )
     if lineup.truth is not None and (unknown := common & lineup.truth.isna().to_numpy()).any():
         zeros = " If they are empty cells, give them a truth of 0." if noun == "cell" else ""

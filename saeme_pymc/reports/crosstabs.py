@@ -18,6 +18,7 @@ from saeme_pymc.reports.blocks import (
     fixed,
     grid_of,
     labels,
+    named,
     percent,
     rounding,
     stub_names,
@@ -34,6 +35,7 @@ from saeme_pymc.reports.figures import THIRD, WIDE, drawn
 from saeme_pymc.reports.subject import Subject
 
 _MOST_MAPS = 9
+_MET = 1e-8
 
 
 def tables(subject: Subject) -> list[Any]:
@@ -49,17 +51,29 @@ def tables(subject: Subject) -> list[Any]:
 
 def margins(subject: Subject) -> list[Any]:
     """How closely each method meets the margins that it was raked to."""
-    blocks: list[Any] = []
-    for name, result in subject.results.items():
-        if "margins" in result.tables:
-            blocks += [Text(name, "heading"), grid_of(result.tables["margins"])]
-    return blocks
+    found = {
+        n: fit.tables["margins"] for n, fit in subject.results.items() if "margins" in fit.tables
+    }
+    if not found:
+        return []
+    table = pd.concat(found, names=["Method", "Margin"])
+    table["met"] = table["largest_relative_miss"] <= _MET
+    columns = {
+        "cells": ("Sums", fixed(0)),
+        "largest_relative_miss": ("Largest relative miss", lambda m: f"{m:.1e}" if m else "0"),
+        "met": ("Met", lambda met: "yes" if met else "NO"),
+    }
+    finding = Text("Every margin is met to a relative 1e-8, and in a Bayesian fit by every draw.")
+    if not table["met"].all():
+        missing = named(*table.index[~table["met"]].unique("Method"))
+        finding = Text(f"Some margins are not met by {missing}.", "warning")
+    return [finding, grid_of(table, columns)]
 
 
 def by_size(subject: Subject) -> list[Any]:
     """Reliability, and error if the truth is known, by the size of the cell."""
     lineup = subject.lineup
-    if not any("dimensions" in result.provenance for result in subject.results.values()):
+    if not lineup.is_table:
         return []
     size, cv, parts = cell_sizes(lineup), lineup.column("cv"), {}
     for band in size.cat.categories:

@@ -7,6 +7,7 @@ import pandas as pd
 from saeme_pymc import plots
 from saeme_pymc.checks import Check
 from saeme_pymc.checks.loo import k_limit
+from saeme_pymc.errors import listing
 from saeme_pymc.plots.diagnostics import draw_pareto_k
 from saeme_pymc.reports.blocks import (
     MISSING,
@@ -18,7 +19,6 @@ from saeme_pymc.reports.blocks import (
     Text,
     fixed,
     grid_of,
-    joined,
     rounding,
 )
 from saeme_pymc.reports.figures import CARD, drawn
@@ -35,16 +35,18 @@ def checks(subject: Subject) -> list[Any]:
     """Which checks fired, then each with its picture and its finding."""
     tested = {name: found for name, found in subject.checks.items() if set(found) & set(_ORDER)}
     if not tested:
-        return []
+        return [
+            Text("None applies: the checks need a model's residuals or direct estimates by area.")
+        ]
     names = {key: check.name for found in tested.values() for key, check in found.items()}
     rows = [
         [Cell(names[key]), *(_verdict_cell(found.get(key)) for found in tested.values())]
         for key in _ORDER
         if key in names
     ]
-    caption = f"A check fires below p = 0.01. {MISSING} means that it does not apply."
+    caption = "A check fires below p = 0.01. A dash means that it does not apply."
     if untested := [name for name in subject.results if name not in tested]:
-        caption += f" None applies to {joined(untested)}."
+        caption += f" None applies to {listing(untested)}."
     blocks: list[Any] = [
         Text(
             "The checks of Brown, Chambers, Heady and Heasman (2001) take the direct estimates as "

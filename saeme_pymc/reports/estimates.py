@@ -9,6 +9,7 @@ from saeme_pymc import plots
 from saeme_pymc.checks.precision import FLAGS, flags
 from saeme_pymc.plots.methods import MOST_NAMED
 from saeme_pymc.reports.blocks import (
+    MISSING,
     Cell,
     Format,
     Gallery,
@@ -38,12 +39,13 @@ def estimates(subject: Subject) -> list[Any]:
         source = drawn(plots.estimates, (WIDE, 4.6), subject.comparison)
         picture: Any = Picture(source, f"{words}, from the lowest {lineup.noun} to the highest")
     else:
-        size = (HALF, 3.0) if len(subject.results) > 1 else (WIDE, 3.6)
+        columns = min(len(subject.results), _columns(subject))
+        size = ((WIDE, 3.6), (HALF, 3.0), (THIRD, 2.7))[columns - 1]
         pictures = [
             Picture(drawn(plots.estimates, size, {name: result}, lineup.truth), name, f"{words}.")
             for name, result in subject.results.items()
         ]
-        picture = Gallery(pictures, min(len(pictures), 2))
+        picture = Gallery(pictures, columns)
     return [picture] if subject.dimensions else [picture, _by_area(subject)]
 
 
@@ -52,7 +54,7 @@ def maps(subject: Subject) -> list[Any]:
     if subject.shapes is None or subject.dimensions:
         return []
     blocks: list[Any] = []
-    columns = 2 if len(subject.results) in (1, 2, 4) else 3
+    columns = _columns(subject)
     size = (HALF, 4.4) if columns == 2 else (THIRD, 3.3)
     for column, heading in (("estimate", "Estimates"), ("cv", "Coefficients of variation")):
         values = subject.lineup.column(column)
@@ -112,7 +114,9 @@ def coefficients(subject: Subject) -> list[Any]:
         found = pd.DataFrame([table.reindex([name]).iloc[0] for table in tables.values()])
         show = rounding(found["se"] if (found["se"] > 0).any() else found["estimate"] / 10)
         rows.append([Cell(str(name)), *(with_interval(row, show) for row in found.itertuples())])
-    caption = f"Estimates with {subject.intervals}s; sigma is a standard deviation."
+    caption = f"Estimates with {subject.intervals}s."
+    if any(str(name).startswith("sigma_") for name in names):
+        caption += " Each sigma is a standard deviation."
     for name in tables:
         if scale := subject.results[name].provenance.get("transform"):
             caption += f" Those of {name} are on the {scale} scale."
@@ -152,20 +156,19 @@ def _by_area(subject: Subject) -> Grid:
     if lineup.direct is not None and not lineup.has_direct_method:
         known["Direct"] = lineup.direct["estimate"]
     columns = [[Cell(show(value)) for value in values.iloc[shown]] for values in known.values()]
+    stacked = len(lineup.frames) > 3  # or the table would be wider than the page
     for frame in lineup.frames.values():
         some = frame.iloc[shown]
+        both = [with_interval(row, show) for row in some.itertuples()]
+        apart = [[Cell(cell.text) for cell in both], [Cell(cell.small or MISSING) for cell in both]]
         styles = [FLAG_STYLES.get(flag, "") for flag in flags(some["cv"], subject.bands)]
-        ends = zip(some["lower"], some["upper"], strict=True)
-        columns += [
-            [Cell(show(value)) for value in some["estimate"]],
-            [Cell(interval(lower, upper, show)) for lower, upper in ends],
-            list(map(Cell, map(percent, some["cv"]), styles)),
-        ]
+        columns += [both] if stacked else apart
+        columns.append(list(map(Cell, map(percent, some["cv"]), styles)))
+    each = ["Estimate", "CV"] if stacked else ["Estimate", subject.intervals, "CV"]
     top = [Cell("", span=index.nlevels), *(Cell("") for _ in known)]
-    top += [Cell(name, "group", span=3) for name in lineup.frames]
-    second = [*stub_names(index), *map(Cell, known)]
-    second += [Cell("Estimate"), Cell(subject.intervals), Cell("CV")] * len(lineup.frames)
-    caption = flag_key(subject)
+    top += [Cell(name, "group", span=len(each)) for name in lineup.frames]
+    second = [*stub_names(index), *map(Cell, [*known, *each * len(lineup.frames)])]
+    caption = f"Estimates with {subject.intervals}s. {flag_key(subject)}"
     if len(index) < len(lineup.index):
         caption += (
             f" Only the first {len(index):,} of {len(lineup.index):,} rows fit in the report;"
@@ -173,6 +176,11 @@ def _by_area(subject: Subject) -> Grid:
         )
     rows = [[*labels(label), *row] for label, *row in zip(index, *columns, strict=True)]
     return Grid([top, second], rows, index.nlevels, caption)
+
+
+def _columns(subject: Subject) -> int:
+    """Pictures in a row, when each method has one."""
+    return 2 if len(subject.results) in (1, 2, 4) else 3
 
 
 def _strip_size(subject: Subject) -> tuple[float, float]:

@@ -9,7 +9,7 @@ from scipy import stats
 
 from saeme_pymc.checks.check import ALPHA
 from saeme_pymc.errors import plural
-from saeme_pymc.reports.blocks import Format, Text, fixed, grid_of, joined, percent, rounding
+from saeme_pymc.reports.blocks import Format, Text, fixed, grid_of, named, percent, rounding
 from saeme_pymc.reports.subject import Subject
 
 
@@ -19,7 +19,7 @@ def summary(subject: Subject) -> list[Any]:
     blocks: list[Any] = []
     if failed := [name for name, result in results.items() if not result.converged]:
         advice = "Do not publish those estimates; the warnings say what to try."
-        blocks.append(Text(f"{joined(failed)} did not converge. {advice}", "alarm"))
+        blocks.append(Text(f"{named(*failed)} did not converge. {advice}", "alarm"))
     paragraphs = [
         [*_precision(subject), *_agreement(subject)],
         _accuracy(subject),
@@ -51,7 +51,7 @@ def warnings(subject: Subject) -> list[Any]:
     blocks, last = [], None
     for note, names in givers.items():
         if names != last:
-            blocks.append(Text(joined(names), "heading"))
+            blocks.append(Text(named(*names), "heading"))
         blocks.append(Text(note, "warning"))
         last = names
     return blocks
@@ -75,13 +75,13 @@ def _precision(subject: Subject) -> list[str]:
     if cv.empty:
         return ["No method gives standard errors, so precision cannot be judged."]
     best = cv.idxmin()
-    first = f"{best} reports {'the smallest' if len(cv) > 1 else 'a'} median CV"
+    first = f"{named(best)} reports {'the smallest' if len(cv) > 1 else 'a'} median CV"
     first += f"{',' if len(cv) > 1 else ' of'} {percent(cv.min())}"
     direct = pd.Series() if lineup.direct is None else lineup.direct["cv"][lineup.common].dropna()
     if len(direct) and direct.median() != cv.min():
         first += f", against {percent(direct.median())} for the direct estimates"
     elif len(cv) > 1:
-        first += f"; the largest is {percent(cv.max())}, for {cv.idxmax()}"
+        first += f"; the largest is {percent(cv.max())}, for {named(cv.idxmax())}"
     sentences = [f"{first}.", subject.checks[best]["reliability"].sentence]
     if lineup.truth is None:
         sentences.append("A CV is a method's own claim, and holds only if its assumptions do.")
@@ -110,15 +110,15 @@ def _accuracy(subject: Subject) -> list[str]:
         return []
     error = lineup.column("estimate").sub(lineup.truth, axis=0).dropna() ** 2
     best, show = table["mse"].idxmin(), rounding(table["mse"].min(), 3)
-    first = f"Against the truth, {best} has "
+    first = f"Against the truth, {named(best)} has "
     first += "the lowest mean squared error, " if len(table) > 1 else "a mean squared error of "
     first += show(table["mse"][best])
     if (ratio := table.get("mse_over_direct", {}).get(best, 1)) != 1:
-        first += f", which is {ratio:.2f} of the direct estimates'"
+        first += f", or {ratio:.2f} times that of the direct estimates"
     sentences = [f"{first}."]
     gaps = error.drop(columns=best).sub(error[best], axis=0)
     if close := [name for name, gap in gaps.items() if not gap.mean() > 2 * gap.sem()]:
-        sentences.append(f"Its lead over {joined(close)} is within two standard errors.")
+        sentences.append(f"Its lead over {named(*close)} is within two standard errors.")
     coverage = table["coverage"].dropna()
     if len(coverage):
         ends = " to ".join(dict.fromkeys(f"{end:.0%}" for end in (coverage.min(), coverage.max())))
@@ -131,7 +131,7 @@ def _accuracy(subject: Subject) -> list[str]:
         < ALPHA
     ]
     if short:
-        sentences.append(f"Those of {joined(short)} miss it more often than they should.")
+        sentences.append(f"Those of {named(*short)} miss it more often than they should.")
     return sentences
 
 
@@ -151,8 +151,8 @@ def _coefficients(subject: Subject) -> list[str]:
     row = value.loc[distance.idxmax()]
     show = rounding(se.loc[row.name])
     return [
-        f"The coefficient of {row.name} runs from {show(row.min())} under {row.idxmin()} to "
-        f"{show(row.max())} under {row.idxmax()}."
+        f"The coefficient of {row.name} runs from {show(row.min())} under {named(row.idxmin())} to "
+        f"{show(row.max())} under {named(row.idxmax())}."
     ]
 
 
@@ -164,28 +164,29 @@ def _prediction(subject: Subject) -> list[str]:
             continue
         clear = -rest["difference"] > np.maximum(2 * rest["difference_se"], 4)
         if clear.any():
-            worse = joined(list(rest.index[clear]))
-            sentences.append(f"Leave-one-out cross-validation prefers {best} to {worse}.")
+            worse = named(*rest.index[clear])
+            sentences.append(f"Leave-one-out cross-validation prefers {named(best)} to {worse}.")
         if not clear.all():
-            alike = joined(list(rest.index[~clear]))
-            sentences.append(f"Leave-one-out cross-validation cannot tell {best} from {alike}.")
+            alike = named(*rest.index[~clear])
+            sentences.append(
+                f"Leave-one-out cross-validation cannot tell {named(best)} from {alike}."
+            )
         if group["high_k"].any():
             sentences.append("Some Pareto k are high, so that comparison is rough.")
     return sentences
 
 
 def _checks(subject: Subject) -> list[str]:
-    tests = {
-        name: [check for key, check in found.items() if key != "reliability"]
-        for name, found in subject.checks.items()
-    }
-    count = sum(map(len, tests.values()))
-    fired = {name: [c.name for c in found if c.fired] for name, found in tests.items()}
-    parts = [f"{name} ({', '.join(names)})" for name, names in fired.items() if names]
-    if parts:
-        number = sum(map(len, fired.values()))
-        return [f"Of {plural(count, 'check')}, {number} fired: {'; '.join(parts)}."]
-    return [f"None of the {plural(count, 'check')} fired."] if count else []
+    count, fired = 0, defaultdict(list)
+    for name, found in subject.checks.items():
+        for check in (check for key, check in found.items() if key != "reliability"):
+            count += 1
+            if check.fired:
+                fired[check.name].append(name)
+    if not fired:
+        return [f"None of the {plural(count, 'check')} fired."] if count else []
+    each = [f"“{check}” fired for {named(*names)}." for check, names in fired.items()]
+    return [f"Of {plural(count, 'check')}, {sum(map(len, fired.values()))} found something.", *each]
 
 
 def _sampling(subject: Subject) -> list[str]:
