@@ -302,6 +302,22 @@ def test_warns_when_the_records_contradict_common_shares(concentration, warned):
     assert ("inflates the coefficients" in repr(model)) == warned
 
 
+@pytest.mark.parametrize(("sizes", "warned"), [([5, 40], True), ([18, 22], False)])
+def test_warns_of_counts_from_areas_of_unequal_size(sizes, warned):
+    model = build("y ~ mc(z)", *population(sizes * 6), covariate="counts")
+    assert ("one spread for all areas" in repr(model)) == warned
+
+
+def test_codes_that_were_read_as_floats_match_whole_numbers():
+    data, records = population([10] * 12)
+    codes = records.assign(z=records.z.map(ABC.index) * 1.0, region=(records.area % 2) * 1.0)
+    transition = {"z": {0: SKEWED.to_numpy(), "1": SKEWED.to_numpy()}}
+    shares = {"z": {2: 0.2, 1: 0.3, 0: 0.5}}
+    coded = build("y ~ mc(z)", data, codes, transition, strata="region", shares=shares)
+    named = build("y ~ mc(z)", data, records, shares={"z": [0.5, 0.3, 0.2]})
+    np.testing.assert_allclose(areas_of(coded).matrix, areas_of(named).matrix)
+
+
 def test_a_category_that_is_never_released_is_reported():
     data, masked, _ = fitted()
     model = build("y ~ mc(z)", data, masked, {"z": masking.banded_matrix(list("abcd"), 0.9)})
@@ -347,6 +363,7 @@ def test_bad_input_is_explained(changes, message):
 def test_risk_falls_and_error_rises_with_the_masking():
     data, records = population([10] * 40, seed=12)
     options = {"records": records, "replicates": 2, "seed": 1, "workers": 1, "progress": False}
+    options["sampler"] = {"draws": 300, "tune": 200}
     curve = sae.studies.risk_utility(
         FORMULA, data, diagonal=[0.9, 0.6], alpha=[0.05, 2], **COLUMNS, **options
     )

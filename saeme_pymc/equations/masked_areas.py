@@ -18,6 +18,7 @@ from saeme_pymc.records import record
 
 _LONGEST_SUM = 128
 _MOST_TERMS = 50_000  # areas × make-ups: every area pays for the longest sum
+_SIMILAR_SIZES = 0.25  # the largest coefficient of variation
 _COUNT_NAMES = ("count", "counts", "freq", "frequency", "n")
 
 
@@ -48,14 +49,34 @@ class MaskedReader:
         wanted = replace(released, frame=released.frame[area >= 0])
         return self._join(table, self.unmasking.means(wanted, area[area >= 0], index))
 
+    def unequal_size_notes(self, table: Table) -> list[str]:
+        """A warning if one normal must describe the true counts of large and of small areas."""
+        units = self._with_sampling(table, self.fitted)[0]
+        modelled = (self._uncertain & self._is_count & ~self.unmasking.is_common).any()
+        if not modelled or units.std() < _SIMILAR_SIZES * units.mean():
+            return []
+        return [
+            f"The covariates are counts in areas of {units.min():,.0f} to {units.max():,.0f} "
+            "units, but their model has one spread for all areas, so coefficients and intervals "
+            "are approximate. Estimate a mean with covariate='shares', and multiply by the sizes."
+        ]
+
+    @property
+    def _uncertain(self) -> np.ndarray:
+        """A covariate that nothing can have changed is exact, and needs no model of its own."""
+        return self.unmasking.is_masked | (self.within_cov is not None)
+
+    @property
+    def _is_count(self) -> np.ndarray:
+        return self.counts & ~np.isin(self.unmasking.names, self.unmasking.numeric)
+
     def _join(self, table: Table, means: RecordMeans) -> Areas:
         unmasking = self.unmasking
         plain = self.columns.read(_with_means(table, unmasking, means), table.name)
         ours = np.array([self.names.index(name) for name in unmasking.names])
         theirs = np.array([self.names.index(name) for name in plain.names], dtype=int)
         units, cov = self._with_sampling(table, means)
-        is_count = self.counts & ~np.isin(unmasking.names, unmasking.numeric)
-        factor = np.where(is_count, units[:, None], 1.0)
+        factor = np.where(self._is_count, units[:, None], 1.0)
 
         matrix = np.empty((len(units), len(self.names)))
         matrix[:, theirs], matrix[:, ours] = plain.matrix, means.mean * factor
@@ -64,10 +85,8 @@ class MaskedReader:
         full[:, declared[:, None], declared] = plain.error_cov
         full[:, ours[:, None], ours] = cov * factor[:, :, None] * factor[:, None]
 
-        # A covariate that nothing can have changed is exact, and needs no model of its own.
-        uncertain = unmasking.is_masked | (self.within_cov is not None)
-        common = uncertain & unmasking.is_common
-        noisy = np.union1d(np.setdiff1d(declared, ours), ours[uncertain & ~common])
+        common = self._uncertain & unmasking.is_common
+        noisy = np.union1d(np.setdiff1d(declared, ours), ours[self._uncertain & ~common])
         areas = replace(
             plain,
             names=self.names,
@@ -133,7 +152,8 @@ def masked_reader(
     stand_in = completed.assign(**{column: labels[0] for column, labels in levels.items()})
     names = read_design(formula, replace(table, frame=stand_in), levels=levels)[0].names
     within = None if population_size is None else unmasking.within_cov(released, area, means)
-    return MaskedReader(plain, names, unmasking, means, counts, population_size, within), notes
+    reader = MaskedReader(plain, names, unmasking, means, counts, population_size, within)
+    return reader, notes + reader.unequal_size_notes(table)
 
 
 def _records_table(records: Any, area: str) -> Table:

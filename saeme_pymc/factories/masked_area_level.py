@@ -108,8 +108,10 @@ def masked_area_level(
         "effective_size": effective_size,
     }
     reader: Any
+    notes: list[str] = []
+    lines: list[str] = []
     if not from_records:
-        reader, notes, lines = area_reader(formula, data, **columns), [], []
+        reader = area_reader(formula, data, **columns)
     elif records is None:
         raise InputError(
             f"The formula reads {listing(from_records)} from the masked records. Pass records=, "

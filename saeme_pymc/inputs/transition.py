@@ -91,8 +91,8 @@ def read_by_category(
     A level that a Series or a mapping leaves out gets ``absent``, or is refused without it.
     """
     if isinstance(given, Mapping | pd.Series):
-        by_text = {label_text(label): value for label, value in given.items()}
-        wanted = [label_text(level) for level in levels]
+        by_text = {as_key(label): value for label, value in given.items()}
+        wanted = [as_key(level) for level in levels]
         unknown = [label for label in by_text if label not in wanted]
         lacking = [label for label in wanted if label not in by_text and absent is None]
         if unknown or lacking:
@@ -126,6 +126,13 @@ def check_invertible(transition: np.ndarray, column: str, levels: pd.Index) -> N
         f"can no longer be told apart, so {plural(lost.shape[1], 'contrast')} among them cannot "
         "be recovered from any amount of data. Merge those categories, or leave the column out."
     )
+
+
+def as_key(label: Any) -> str:
+    """A label as a spec's key or a file's header has it. Codes read as floats lose their ".0"."""
+    if isinstance(label, tuple):
+        return label_text(tuple(map(as_key, label)))
+    return str(int(label) if isinstance(label, float) and label.is_integer() else label)
 
 
 def _labelled(matrix: Any) -> pd.DataFrame | None:
@@ -165,7 +172,7 @@ def _order(labels: pd.Index, levels: pd.Index, what: str, side: str) -> np.ndarr
 
 def _by_text(labels: pd.Index, levels: pd.Index) -> np.ndarray | None:
     """A file's header and a spec's keys are always text, so "1" may be 1, and "a / x" a pair."""
-    spelt = pd.Index([label_text(level) for level in levels])
+    spelt = pd.Index([as_key(level) for level in levels])
     if spelt.is_unique and set(labels) == set(spelt):
         return labels.get_indexer(spelt)
     return None

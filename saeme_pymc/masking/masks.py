@@ -6,10 +6,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from saeme_pymc.errors import InputError, counted, label_text, listing
+from saeme_pymc.errors import InputError, counted, listing
 from saeme_pymc.inputs.labels import levels_of, locate, positions
 from saeme_pymc.inputs.table import Table
-from saeme_pymc.inputs.transition import check_invertible, read_transition, transition_labels
+from saeme_pymc.inputs.transition import (
+    as_key,
+    check_invertible,
+    read_transition,
+    transition_labels,
+)
 from saeme_pymc.records import record
 
 
@@ -40,7 +45,7 @@ class Mask:
         if self.strata is None:
             return np.zeros(len(table.frame), dtype=int)
         cell, labels = pd.factorize(table.labels(self.strata))
-        found = pd.Index(self.stratum_names).get_indexer([label_text(s) for s in labels])
+        found = pd.Index(self.stratum_names).get_indexer([as_key(s) for s in labels])
         if (found < 0).any():
             raise InputError(
                 f"transition has no matrix of {self.name} for "
@@ -99,7 +104,7 @@ def _read_mask(columns: tuple[str, ...], given: Any, table: Table, strata: str |
             "Pass strata=, the column of records that holds those labels."
         )
     categories = _categories(columns, next(iter(given.values())), table)
-    names = tuple(label_text(stratum) for stratum in given)
+    names = tuple(as_key(stratum) for stratum in given)
     matrices = [
         read_transition(matrix, _within(name, strata, stratum), categories)
         for stratum, matrix in zip(names, given.values(), strict=True)
@@ -135,8 +140,8 @@ def _categories(columns: tuple[str, ...], matrix: Any, table: Table) -> pd.Index
             f"The transition matrix is labelled by {listing(labels.names)}, but its key says "
             f"{listing(columns)}. Put the key's columns in the matrix's order."
         )
-    spelt = {label_text(label): label for label in _product([levels_of(v) for v in values])}
-    named = [spelt.get(label_text(label), label) for label in labels]
+    spelt = {as_key(label): label for label in _product([levels_of(v) for v in values])}
+    named = [spelt.get(as_key(label), label) for label in labels]
     if len(columns) > 1 and any(not isinstance(n, tuple) or len(n) != len(columns) for n in named):
         raise InputError(
             f"The transition matrix of {listing(columns)} must be labelled by their combinations, "

@@ -65,6 +65,8 @@ def _like(original: pd.Series, labels: pd.Index) -> Any:
     if isinstance(original.dtype, pd.CategoricalDtype):
         new = labels.unique().difference(original.cat.categories)
         return pd.Categorical(labels, dtype=original.cat.add_categories(new).dtype)
+    if labels.isin(original.unique()).all():
+        return labels.astype(original.dtype).array
     if pd.api.types.is_numeric_dtype(original) and not pd.api.types.is_numeric_dtype(labels):
         return pd.to_numeric(labels).array  # a category that only a file's header has named
     return labels.array

@@ -21,7 +21,7 @@ from saeme_pymc.results.result import Result
 from saeme_pymc.studies.engine import Where
 from saeme_pymc.studies.resuming import run_resumably
 
-_SAMPLER = {"draws": 500, "tune": 300, "chains": 2, "cores": 1, "progress": False}
+_SAMPLER = {"draws": 1000, "tune": 300, "chains": 2, "cores": 1, "progress": False}
 _RISKS = {
     "match_risk": ("diagonal", "Correct matches on the categories"),
     "linkage_risk": ("alpha", "Correct links on the numbers"),
@@ -36,9 +36,10 @@ class RiskUtility:
     ----------
     table
         A row for each strength, the unmasked file first. ``match_risk`` and ``linkage_risk``
-        are the mean risks of ``sae.masking``. ``rmse`` is the area estimates' root mean squared
-        error, with its Monte Carlo error over the maskings in ``rmse_mce``. ``width`` is the
-        intervals' mean width, and ``converged`` the share of fits that converged.
+        are the mean risks of ``sae.masking``, and ``worst_match_risk`` is that of the most
+        exposed record. ``rmse`` is the area estimates' root mean squared error, with its Monte
+        Carlo error over the maskings in ``rmse_mce``. ``width`` is the intervals' mean width,
+        and ``converged`` the share of fits that converged.
     warnings
         Those of the unmasked fit, and a count of the masked fits that did not converge.
     """
@@ -49,7 +50,6 @@ class RiskUtility:
     def plot(self) -> Any:
         """A Matplotlib figure of error against risk, with a panel for each kind of masking."""
         from matplotlib.figure import Figure
-        from matplotlib.ticker import PercentFormatter
 
         from saeme_pymc.plots.style import axes, colour
 
@@ -63,8 +63,8 @@ class RiskUtility:
             labels = ["unmasked", *(f"{value:g}" for value in table[strength][1:])]
             for label, x, y in zip(labels, table[risk], table["rmse"], strict=True):
                 ax.annotate(label, (x, y), (4, 5), textcoords="offset points", fontsize="small")
-            ax.margins(0.15)
-            ax.xaxis.set_major_formatter(PercentFormatter(1))
+            ax.set_xlim(0, 1.25 * table[risk].max())
+            ax.xaxis.set_major_formatter(lambda share, _: f"{100 * share:.3g}%")
             ax.set_xlabel(f"{meaning}, by {strength}")
         panels[0].set_ylabel("Root MSE of the area estimates")
         return figure
@@ -114,7 +114,7 @@ def risk_utility(
     replicates
         The number of maskings at each strength.
     sampler
-        Arguments of ``Model.fit``; by default 2 chains of 500 draws.
+        Arguments of ``Model.fit``; by default 2 chains of 1,000 draws.
     workers, client
         As for ``run``.
     **options
@@ -128,7 +128,7 @@ def risk_utility(
     levels = {column: levels_of(table.labels(column)) for column in parse(formula).misclassified}
     office = _Office(formula, data, area, table.frame, options, _SAMPLER | dict(sampler or {}))
     identity = {column: np.eye(len(labels)) for column, labels in levels.items()}
-    plans = [(identity, 0.0)] + [
+    plans: list[tuple[dict[str, Any], float]] = [(identity, 0.0)] + [
         ({c: matrix(labels, s["diagonal"]) for c, labels in levels.items()}, s.get("alpha", 0.0))
         for s in settings[1:]
     ]
@@ -147,10 +147,11 @@ def risk_utility(
     rows += run_resumably(tasks, {}, None, Where(workers, client, progress))
     curve = pd.DataFrame(settings)
     if levels:
-        curve["match_risk"] = [masking.match_risk(table.frame, p, by=area).mean() for p, _ in plans]
+        risks = (masking.match_risk(table.frame, transition, by=area) for transition, _ in plans)
+        curve[["match_risk", "worst_match_risk"]] = [[risk.mean(), risk.max()] for risk in risks]
     failures = sum(not row["converged"] for row in rows[1:])
     notes = [*unmasked.warnings] + [
-        f"{failures:,} of {len(tasks):,} masked fits did not converge, and are included. "
+        f"{failures:,} of {len(tasks):,} masked fits did not converge; the table has them. "
         "Raise draws, tune or target_accept in sampler=."
     ] * bool(failures)
     announce(notes)
