@@ -52,7 +52,7 @@ def area_map(
         shown = numbers_by_area(values, shapes.index, "the figures").to_numpy()
     is_cv, ax = values.name == "cv", axes(ax, (6, 5))
     patches = PathCollection(
-        [_outline(shape) for shape in shapes.geometry],
+        _outlines(shapes.geometry.to_numpy()),
         array=shown,
         cmap=colormaps["YlOrBr" if is_cv else "viridis"]
         .resampled(_SHADES)
@@ -79,9 +79,14 @@ def area_map(
     return ax
 
 
-def _outline(shape: Any) -> Path:
-    """Drawn here, since GeoPandas draws through pyplot. Holes must wind the other way."""
-    from shapely import get_parts, get_rings
+def _outlines(shapes: np.ndarray) -> list[Path]:
+    """Made here, since GeoPandas draws through pyplot."""
+    import shapely
 
-    rings = get_rings(get_parts(shape.normalize()))
-    return Path.make_compound_path(*(Path(np.asarray(r.coords)[:, :2], closed=True) for r in rings))
+    # In normal form a hole winds against its shell, which is what leaves it unfilled.
+    parts, owner = shapely.get_parts(shapely.normalize(shapes), return_index=True)
+    rings, part = shapely.get_rings(parts, return_index=True)
+    points, ring = shapely.get_coordinates(rings, return_index=True)
+    codes = np.where(np.diff(ring, prepend=-1), Path.MOVETO, Path.LINETO)
+    cuts = np.searchsorted(owner[part[ring]], np.arange(1, len(shapes)))
+    return list(map(Path, np.split(points, cuts), np.split(codes, cuts)))

@@ -12,6 +12,7 @@ import pandas as pd
 
 from saeme_pymc.checks.lineup import Lineup, line_up
 from saeme_pymc.checks.loo import has_likelihood, loo_table, pointwise_loo
+from saeme_pymc.checks.precision import BANDS
 from saeme_pymc.errors import InputError, announce, counted, listing, plural
 from saeme_pymc.inputs.atomic import replacing
 from saeme_pymc.results.result import Result
@@ -86,7 +87,8 @@ class Comparison:
         boundaries: Any = None,
         regions: Any = None,
         sizes: Any = None,
-        cv_bands: Sequence[float] = (0.165, 0.333),
+        cv_bands: Sequence[float] = BANDS,
+        progress: bool = True,
     ) -> None:
         """Write the report: one file, with no scripts and nothing to fetch.
 
@@ -102,11 +104,13 @@ class Comparison:
             check of calibration. By default all areas form one region and count equally.
         cv_bands
             The CVs above which an estimate needs caution, and is unreliable.
+        progress
+            Show a bar during long work.
         """
         from saeme_pymc.reports.page import render  # so that a table alone loads no Matplotlib
         from saeme_pymc.reports.subject import subject_of
 
-        page = render(subject_of(self, boundaries, regions, sizes, cv_bands), title)
+        page = render(subject_of(self, boundaries, regions, sizes, cv_bands), title, progress)
         with replacing(path) as draft:
             draft.write_text(page, encoding="utf-8")
 
@@ -195,7 +199,8 @@ def _coverage_notes(lineup: Lineup) -> list[str]:
         if absent.any():
             notes.append(
                 f"Standard errors are missing from {name} for "
-                f"{counted(absent.index[absent], noun)}. Its CV, width and coverage leave those out."
+                f"{counted(absent.index[absent], noun)}. Its CV, interval width and coverage "
+                "leave those out."
             )
     if lineup.truth is not None and (unknown := common & lineup.truth.isna().to_numpy()).any():
         zeros = " If they are empty cells, give them a truth of 0." if noun == "cell" else ""

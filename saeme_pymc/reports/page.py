@@ -3,6 +3,7 @@
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from saeme_pymc.errors import listing, plural
+from saeme_pymc.progress import progress_bar
 from saeme_pymc.reports import crosstabs, diagnostics, estimates, particulars, summary
 from saeme_pymc.reports.subject import Subject
 
@@ -26,7 +27,7 @@ _SECTIONS = {
 }
 
 
-def render(subject: Subject, title: str | None) -> str:
+def render(subject: Subject, title: str | None, progress: bool) -> str:
     """The whole page."""
     lineup = subject.lineup
     scope = plural(len(lineup.index), lineup.noun)
@@ -40,7 +41,11 @@ def render(subject: Subject, title: str | None) -> str:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    sections = {heading: build(subject) for heading, build in _SECTIONS.items()}
+    sections: dict[str, list] = {}
+    with progress_bar("Writing the report", len(_SECTIONS), progress) as done:
+        for heading, build in _SECTIONS.items():
+            sections[heading] = build(subject)
+            done(len(sections))
     return templates.get_template("report.html").render(
         title=f"Small-area estimates of {lineup.outcome}" if title is None else str(title),
         facts=[fact for fact in facts if fact != "intervals"],
