@@ -67,8 +67,10 @@ def observe(
     return people.assign(volunteer=seen, big=big, weight=weight)
 
 
-def covariate_totals(people: pd.DataFrame, experiment: int = 0) -> pd.DataFrame:
+@cache
+def covariate_totals(experiment: int = 0) -> pd.DataFrame:
     """Counts by area of labour status, birth region and age, less an experiment's deletions."""
+    people = census()
     block = (people["area"] - 1) // 8
     lost = {
         0: 0 * block,

@@ -1,7 +1,7 @@
 """The figures on the nearest-neighbours card: ``python -m models.calibrated_knn.study``."""
 
 from dataclasses import replace
-from functools import cache, partial
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -114,17 +114,12 @@ def fay_herriot_on_means(data: Sources, _seed: int) -> sae.Result:
     return _as_totals(fit, data.sizes)
 
 
-@cache
-def _covariate_totals(experiment: int) -> pd.DataFrame:
-    return census.covariate_totals(census.census(), experiment)
-
-
 def fay_herriot_on_totals(data: Sources, _seed: int, experiment: int = 0) -> sae.Result:
     """As in the paper: totals with their own variances, smoothed only where there is none."""
     totals = sae.smooth_variances(_survey_means(data, statistic="total"))
     raw = totals["volunteer_raw_var"]
     totals["volunteer_var"] = raw.where(raw > 0, totals["volunteer_var"])
-    return _fay_herriot(data, totals, _covariate_totals(experiment))
+    return _fay_herriot(data, totals, census.covariate_totals(experiment))
 
 
 def nested_error(data: Sources, _seed: int, with_big_data: bool = False) -> sae.Result:
@@ -210,7 +205,7 @@ def on_schools(card: Card) -> None:
         "Nested error": nested_error,
         "Big data + nested error": partial(nested_error, with_big_data=True),
     }
-    options = card.options("schools", 200, SEED)
+    options = card.options("schools", 100, SEED)
     outcomes = {"outcome": ["high", "score"]}
     study = sae.studies.run(
         school_trial, estimators, scenarios=outcomes, measures=MEASURES, **options
@@ -234,7 +229,7 @@ def paper(card: Card) -> None:
         "… in experiment 2": partial(fay_herriot_on_totals, experiment=2),
         "Fay–Herriot on smoothed rates": fay_herriot_on_means,
     }
-    options = card.options("paper", 100, SEED)
+    options = card.options("paper", 40, SEED)
     draw = partial(census_trial, reading="matched")
     study = sae.studies.run(draw, estimators, measures=MEASURES, **options)
     published = {
@@ -257,7 +252,7 @@ def paper(card: Card) -> None:
 
 def selection(card: Card) -> None:
     """When the method's assumption holds, nearly holds, and fails."""
-    options = card.options("selection", 100, SEED)
+    options = card.options("selection", 20, SEED)
     study = sae.studies.run(
         census_trial,
         {OURS: neighbours, "… with its pooled MSE": NEIGHBOURS["… with its pooled MSE"]}
@@ -270,8 +265,17 @@ def selection(card: Card) -> None:
     card.write("selection", method, _summary(study), _warning_rates(study))
 
 
+def example(card: Card) -> None:
+    """The files of example.toml."""
+    trial = school_trial(np.random.default_rng(SEED))
+    register = trial.data.register.astype({"big": int, "high": "Int64"}).round({"weight": 3})
+    if not card.tiny:
+        register.to_csv(card.path.with_name("register.csv"), index=False)
+        trial.truth.round().astype(int).rename("high").to_csv(card.path.with_name("truth.csv"))
+
+
 if __name__ == "__main__":
     card = card_beside(__file__)
-    for part in (on_schools, paper, selection):
+    for part in (example, on_schools, paper, selection):
         if card.wants(part.__name__):
             part(card)

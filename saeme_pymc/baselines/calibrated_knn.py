@@ -242,11 +242,11 @@ def _estimates(
     level: float,
     prediction: bool,
 ) -> pd.DataFrame:
-    """Prediction intervals are Student's, and for a count stay within what is possible."""
+    """Prediction intervals are Student's. A count's gain half a unit, and stay possible."""
     table = from_mse((units.observed + imputed) / per, mse / per**2, units.index, level)
     if prediction:
         half = stdtrit(len(units.donor_features) - 1, (1 + level) / 2) * np.sqrt(mse)
-        ends = np.array([imputed - half, imputed + half])
+        ends = imputed + np.array([[-1], [1]]) * (half + units.binary / 2)
         if units.binary:
             ends = ends.clip(np.minimum(0, imputed), np.maximum(units.unseen, imputed))
         table["lower"], table["upper"] = (units.observed + ends) / per

@@ -1,6 +1,6 @@
 """The cross-validation of calibrated nearest neighbours."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from saeme_pymc.errors import InputError, plural
 from saeme_pymc.plots.style import GREY, INK, axes, colour, plain
@@ -31,14 +31,14 @@ def cross_validation(result: Result, ax: "Axes | None" = None) -> "Axes":
         label = plain(features, 48)
         ax.plot(curve["k"], curve["loss"], ".-", color=colour(place), lw=1.3, ms=4, label=label)
     for place, (_, curve) in enumerate(curves[_NAMED:]):
-        label = None if place else plural(len(curves) - _NAMED, "other set")
-        faint = {"color": GREY, "alpha": 0.4, "lw": 0.7, "ms": 2, "zorder": 1}
+        label = "" if place else plural(len(curves) - _NAMED, "other set")
+        faint: dict[str, Any] = {"color": GREY, "alpha": 0.4, "lw": 0.7, "ms": 2, "zorder": 1}
         ax.plot(curve["k"], curve["loss"], ".-", label=label, **faint)
     best = curves[0][1].set_index("k")["loss"][chosen["k"]]
     ax.plot(
         chosen["k"], best, "o", ms=10, mfc="none", color=INK, label=f"Chosen: k = {chosen['k']}"
     )
     ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
-    ax.set(xlabel="Neighbours (k)", ylabel="Absolute error of area sums, per donor")
+    ax.set(xlabel="Neighbours (k)", ylabel="Cross-validation loss")
     ax.legend(loc="upper center", bbox_to_anchor=(0.5, -0.16), ncols=2, frameon=False, fontsize=8)
     return ax
