@@ -18,7 +18,7 @@ from saeme_pymc.inputs.files.grid import MOST_CELLS, TEXT, Grid, check_size, tri
 
 _SEPARATORS = "\t;|,"  # a tie goes to the earlier, since commas also turn up inside numbers
 _SAMPLE = 200_000
-_ROWS_AT_ONCE = 50_000
+_ROWS_AT_ONCE = 20_000
 
 
 def read_delimited(
