@@ -40,6 +40,8 @@ class Arguments:
         return resolved
 
     def _value(self, key: str, value: Any) -> Any:
+        if value is None:
+            return None
         if key in _TABLES:
             return (
                 [self._table(v) for v in value] if isinstance(value, list) else self._table(value)
@@ -53,7 +55,7 @@ class Arguments:
         if key in _ALWAYS_BY_AREA or (
             key in _BY_AREA and (is_file(value) or isinstance(value, Mapping))
         ):
-            return self._series(value)
+            return self._series(key, value)
         if key == "transition":
             raise InputError('It maps each column to its matrix, as in { z = "matrix.csv" }.')
         return value
@@ -84,7 +86,7 @@ class Arguments:
                 frame = _joined(frame, self._table(other), area)
         return frame
 
-    def _series(self, source: Any) -> pd.Series | pd.DataFrame:
+    def _series(self, key: str, source: Any) -> pd.Series | pd.DataFrame:
         """Values by area; several columns of them if ``column`` is a list."""
         if isinstance(source, Mapping) and not is_file(source):
             return pd.Series(list(source.values()), self.files.labels(list(source)))
@@ -92,13 +94,13 @@ class Arguments:
         column, index = options.pop("column", None), options.pop("index", None)
         table = table_of(self.files.table(options), options["path"])
         names = list(table.frame.columns)
-        if len(names) < 2 or (len(names) > 2 and column is None):
-            raise InputError(
-                f"{table.name} has the columns {listing(names, 20)}. Say which hold the labels and "
-                'the values: { path = "...", index = "...", column = "..." }.'
-            )
-        values = [table.column(name) for name in _listed(names[-1] if column is None else column)]
-        labels = [table.labels(name) for name in _listed(names[0] if index is None else index)]
+        if len(names) < 2:
+            raise InputError(f"{table.name} needs a column of labels and one of values.")
+        if column is None:
+            column = names[1:] if key == "regions" and len(names) > 2 else names[-1]
+            index = index or [name for name in names if name not in _listed(column)]
+        values = [table.column(name) for name in _listed(column)]
+        labels = [table.labels(name) for name in _listed(index or names[0])]
         frame = pd.concat(values, axis=1).set_index(labels)
         return frame if isinstance(column, list) else frame.iloc[:, 0]
 

@@ -63,6 +63,18 @@ def check_arguments(given: Mapping[str, Any], known: Mapping[str, inspect.Parame
         raise InputError(f"It lacks {listing(lacking)}. The keys needed are {listing(needed)}.")
 
 
+def with_nones(given: Mapping[str, Any], known: Mapping[str, inspect.Parameter]) -> dict[str, Any]:
+    """TOML has no ``None``, so ``false`` unsets an argument that is not a truth value."""
+    arguments = dict(given)
+    for key, parameter in known.items():
+        annotation = parameter.annotation
+        if given.get(key) is False and bool not in (annotation, *get_args(annotation)):
+            arguments[key] = None
+            if parameter.default is not parameter.empty:
+                del arguments[key]
+    return arguments
+
+
 def check_types(given: Mapping[str, Any], known: Mapping[str, inspect.Parameter]) -> None:
     """Refuse a value that plainly differs from its argument's annotation."""
     for key in given.keys() & known.keys():
@@ -74,7 +86,7 @@ def check_type(key: str, value: Any, annotation: Any) -> None:
     options = get_args(annotation) if get_origin(annotation) in (Union, UnionType) else [annotation]
     kinds = [_KINDS.get(get_origin(o) or o) for o in options if o is not type(None)]
     known = [kind for kind in kinds if kind is not None]
-    if len(known) < len(kinds):
+    if len(known) < len(kinds) or (value is None and type(None) in options):
         return
     types = tuple(each for some, _ in known for each in some)
     if not isinstance(value, types) or (isinstance(value, bool) and bool not in types):

@@ -1,5 +1,6 @@
 """A spec made ready: every file read, every model built and every later step tried."""
 
+import re
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -11,6 +12,7 @@ import pandas as pd
 import saeme_pymc as sae
 from saeme_pymc.checks.lineup import by_area, line_up, numbers_by_area
 from saeme_pymc.checks.precision import BANDS, checked_bands
+from saeme_pymc.errors import InputError
 from saeme_pymc.results.result import Result
 from saeme_pymc.specs.arguments import Arguments
 from saeme_pymc.specs.calls import function_called, parameters, within
@@ -98,7 +100,12 @@ def _job(entry: Entry, arguments: Arguments) -> Job:
 
 def _hooked(result: Result, hook: Call) -> Result:
     """A hook that gives a table adds it to the result's own."""
-    output = function_called(hook.function)(result, **hook.arguments)
+    try:
+        output = function_called(hook.function)(result, **hook.arguments)
+    except TypeError as error:  # predict passes further keys on to the estimator
+        if unknown := re.search("unexpected keyword argument ('.*?')", str(error)):
+            raise InputError(f"There is no key {unknown[1]} for {result.method}.") from None
+        raise
     if isinstance(output, Result):
         return output
     earlier = sum(name.startswith(hook.function) for name in result.tables)

@@ -20,6 +20,7 @@ from saeme_pymc.specs.calls import (
     check_types,
     function_called,
     parameters,
+    with_nones,
     within,
 )
 
@@ -125,7 +126,7 @@ def _entry(
     common = {k: v for k, v in (document | document["shared"]).items() if k in _COMMON}
     kind, name = starts[0], table.pop(starts[0])
     fit, hooks = table.pop("fit", {}), table.pop("hooks", [])
-    without, compared = table.pop("without", []), table.pop("compare", True)
+    compared = table.pop("compare", True)
     for key, value, expected in (
         (kind, name, str),
         ("fit", fit, Mapping),
@@ -134,11 +135,8 @@ def _entry(
         check_type(key, value, expected)
     if kind == "estimator":
         check_choice("estimator", name, (*FACTORIES, *BASELINES))
-        without = [str(key) for key in (without if isinstance(without, list) else [without])]
-        with within("without"):
-            check_keys(without, document["shared"])
-        shared = {key: value for key, value in document["shared"].items() if key not in without}
-        start = Call(name, _filled(table, function_called(name), 0, common | shared, overrides))
+        defaults = common | document["shared"]
+        start = Call(name, _filled(table, function_called(name), 0, defaults, overrides))
     else:
         check_keys(table, (kind, "hooks", "compare"))
         if kind == "from" and name not in earlier:
@@ -170,7 +168,7 @@ def _filled(
             below.pop(other, None)
     arguments = below | given | above
     check_arguments(arguments, known)
-    return arguments
+    return with_nones(arguments, known)
 
 
 def _hooks(tables: Any, common: Mapping[str, Any], overrides: Mapping[str, int]) -> list[Call]:
