@@ -205,7 +205,7 @@ def on_schools(card: Card) -> None:
         "Nested error": nested_error,
         "Big data + nested error": partial(nested_error, with_big_data=True),
     }
-    options = card.options("schools", 100, SEED)
+    options = card.options("schools", 150, SEED)
     outcomes = {"outcome": ["high", "score"]}
     study = sae.studies.run(
         school_trial, estimators, scenarios=outcomes, measures=MEASURES, **options

@@ -108,7 +108,7 @@ def _smooth_table(
     )
     smoothed, sizes = _smooth(raw, form, strength)
     frame = table.frame.assign(**{f"{column}_raw": given})
-    for name, values in {column: smoothed.cov[:, 0, 0] ** (1 / power), **sizes}.items():
+    for name, values in {str(column): smoothed.cov[:, 0, 0] ** (1 / power), **sizes}.items():
         frame[name] = np.nan
         frame.loc[rows, name] = values
     return frame
