@@ -68,7 +68,7 @@ def generalised_raking(
         worst = np.argsort(-(fitted * filled).ravel(), stable=True)[: filled.sum()]
         notes.append(
             "Raking the sample alone cannot meet the margins, because of its zeros. As a fallback, "
-            f"the shares over all areas were used to fill {counted(table.index[worst], 'empty cell')}."
+            f"the shares over all areas filled {counted(table.index[worst], 'empty cell')}."
         )
     if blind.any():
         notes.append(
@@ -103,32 +103,45 @@ def _counted_fully(table: CrossTable) -> np.ndarray:
 
 
 def _variance(table: CrossTable, fitted: np.ndarray) -> np.ndarray:
-    """The variance of each cell's residuals from the weighted regression on all the margins.
+    """The variance of each cell's residuals from a regression on all the margins.
 
+    As in R's survey, the regression has the design weights and the variance the raked ones.
     Centring within each area and group removes the census margins, which are many. That
     leaves a small regression on the totals.
     """
     sizes, population = table.sample.area_sizes, table.census.sum(axis=1)
     stratum = (1 - sizes / np.maximum(population, 1e-100)) * sizes / np.maximum(sizes - 1, 1)
-    growth = fitted / np.where(fitted > 0, table.sample.weighted, 1)
+    for_mean = stratum / np.maximum(sizes, 1)  # on the square of an area's summed residuals
+    weights = np.where(fitted > 0, table.sample.weighted, 0)
+    growth = fitted / np.where(fitted > 0, weights, 1)
     squares = growth**2 * table.sample.squared * stratum[:, None, None]
-    share, row_squares = shares(fitted), squares.sum(axis=2, keepdims=True)
-    variance = (squares * (1 - 2 * share) + share**2 * row_squares).ravel()
+    share, area = shares(weights), np.repeat(np.arange(len(sizes)), fitted[0].size)
+    summed = (fitted - share * fitted.sum(axis=2, keepdims=True)).ravel()
+    variance = (squares * (1 - 2 * share) + share**2 * squares.sum(axis=2, keepdims=True)).ravel()
+    variance -= for_mean[area] * summed**2
     if len(table.margins) == 1:
         return variance.reshape(fitted.shape)
 
-    weights, squares, share = (sparse.diags_array(a.ravel()) for a in (fitted, squares, share))
+    def scaled(factors: np.ndarray, matrix: sparse.csr_array) -> sparse.csr_array:
+        return (sparse.diags_array(factors.ravel()) @ matrix).tocsr()
+
     rows, *totals = (membership(margin.codes, len(margin.target)) for margin in table.margins)
     design = sparse.vstack(totals).T
-    design = (design - rows.T @ (rows @ share @ design)).tocsr()
-    information = (design.T @ weights @ design).toarray()
-    unit = np.sqrt(np.maximum(information.diagonal(), 1e-9))
-    inverse = np.linalg.pinv(information / unit / unit[:, None], 1e-10, hermitian=True)
-    inverse /= unit * unit[:, None]
-    spread = (design.T @ squares @ design).toarray()
-    crossed = (squares @ design - share @ (rows.T @ (rows @ squares @ design))).tocsr()
-    leverage = (weights @ design).tocsr()
+    design = design - rows.T @ (rows @ scaled(share, design))
+    leverage, noisy = scaled(weights, design), scaled(squares, design)
+    by_area = membership(area, len(sizes)) @ scaled(fitted, design)
+    inverse = _pseudo_inverse((design.T @ leverage).toarray())
+    spread = (design.T @ noisy - by_area.T @ scaled(for_mean, by_area)).toarray()
+    crossed = noisy - scaled(share, rows.T @ (rows @ noisy))
     for block in blocks(len(variance), len(inverse)):
-        slopes = leverage[block] @ inverse
-        variance[block] += ((slopes @ spread - 2 * crossed[block].toarray()) * slopes).sum(axis=1)
+        slopes, home = leverage[block] @ inverse, area[block]
+        cross = (crossed[block] - scaled(for_mean[home] * summed[block], by_area[home])).toarray()
+        variance[block] += ((slopes @ spread - 2 * cross) * slopes).sum(axis=1)
     return variance.reshape(fitted.shape)
+
+
+def _pseudo_inverse(matrix: np.ndarray) -> np.ndarray:
+    """Scaled first, so that a rare category is not mistaken for a redundant one."""
+    root = np.sqrt(np.where(matrix.diagonal() > 0, matrix.diagonal(), 1))
+    units = np.outer(root, root)
+    return np.linalg.pinv(matrix / units, 1e-10, hermitian=True) / units

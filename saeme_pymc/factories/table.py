@@ -25,6 +25,7 @@ from saeme_pymc.inputs.cross_table import CrossTable, read_cross_table, shares
 from saeme_pymc.inputs.labels import coordinate
 
 _MOST_CATEGORIES = 100
+_WEAK = 16.0  # if no cell's log-odds has this precision, the sampler needs no guide to the cells
 
 
 def table(
@@ -139,6 +140,7 @@ def _hierarchy(hook: TableHook, priors: Priors, shared: bool, heavy_tails: bool)
     labels = [label_text(label) for label in contrasts]
     coords = {"contrast": contrasts, "group": axes["group"], "area": axes["area"]}
     direct, precision = _rough_log_odds(hook)
+    weak = not priors.is_paper and precision.max() < _WEAK
     with pm.Model(coords={dim: coordinate(index) for dim, index in coords.items()}) as model:
         mean = _group_log_odds(hook, priors)
         if priors.is_paper:
@@ -149,13 +151,14 @@ def _hierarchy(hook: TableHook, priors: Priors, shared: bool, heavy_tails: bool)
 
         if shared:
             area_factor = lkj_factor("sigma_area", labels, priors, 1.0)
-            guide = _over_groups(direct, precision, mean, [variance_of(r) for r in cell_factor])
+            variances = [0.1 if weak else variance_of(row) for row in cell_factor]
+            guide = _over_groups(direct, precision, mean, variances)
             area_effect = guided_effects("area_effect", area_factor, *guide, ("area",), tails)
             pm.Deterministic("area_effect", pt.stack(area_effect), dims=("contrast", "area"))
             mean, tails = [m + u for m, u in zip(mean, area_effect, strict=True)], None
 
         hints = [y - m for y, m in zip(direct, mean, strict=True)]
-        cells = ("group", "area")
+        cells, precision = ("group", "area"), [None] * len(labels) if weak else precision
         cell_effect = guided_effects("cell_effect", cell_factor, hints, precision, cells, tails)
         log_odds = pt.stack([m + v for m, v in zip(mean, cell_effect, strict=True)])
         pm.Deterministic("log_odds", log_odds, dims=("contrast", *cells))
@@ -238,7 +241,7 @@ def _notes(hook: TableHook) -> list[str]:
     if hook.survey_totals is not None and hook.rake:
         notes.append(
             "No totals were given, so they were estimated by generalised raking over all areas "
-            "together. The estimates add up to them, and the intervals include their sampling error."
+            "together. The estimates add up to them, and the intervals include their error."
         )
     unsampled = (data.sample.area_sizes == 0) & (data.census.sum(axis=1) > 0)
     if unsampled.any():

@@ -95,7 +95,7 @@ def benchmark(
             )
     if method == "ratio" and (unlike := ~(goals * before > 0).all(axis=0)).any():
         raise InputError(
-            f"A ratio needs the target and the estimates' mean to have the same sign in every draw, "
+            f"A ratio needs the target and the estimates' mean of the same sign in every draw, "
             f"which fails for {listing(regions[unlike])}. Use method='difference'."
         )
     adjusted = np.empty(values.shape)
@@ -104,7 +104,7 @@ def benchmark(
     after = weights @ adjusted.mean(axis=0)
     if (short := np.abs(after - goal) > 1e-9 * (weights @ np.abs(adjusted).mean(axis=0))).any():
         raise InputError(
-            f"No ratio reaches the target for {listing(regions[short])} within the outcome's range, "
+            f"No ratio reaches the target for {listing(regions[short])} within the bounds, "
             "since too many values are zero. Use method='difference'."
         )
 
@@ -191,7 +191,7 @@ def _notes(fit: Result, table: pd.DataFrame, spread: np.ndarray, pinned: np.ndar
             f"{name} ({r['target']:.6g} against {r['before']:.6g})" for name, r in far.iterrows()
         ]
         notes.append(
-            f"The target is over {_SURPRISING:g} standard errors from the estimates' own figure for "
+            f"The target is over {_SURPRISING:g} standard errors from the estimates' figure for "
             f"{listing(shown, 5)}. Check that it is the same quantity, and the sizes; if so, the "
             "model is biased there and the intervals may be too narrow."
         )

@@ -53,7 +53,7 @@ def rake(
     draws, index = fit.draws(), fit.estimates.index
     if (negative := ~(draws.min(axis=0) >= 0)).any():
         raise InputError(
-            f"Raking needs counts, but some draws are negative for {counted(index[negative], 'row')}. "
+            f"Raking needs counts, but draws are negative for {counted(index[negative], 'row')}. "
             "Use benchmark, or fit with transform='log'."
         )
     tables = tables_of(margins, "margins")

@@ -67,7 +67,7 @@ def _round(values: np.ndarray, margins: list[Margin], floor: np.ndarray) -> np.n
                 break
         else:
             raise InputError(
-                f"No table of whole numbers meets the margins by {listing([m.title for m in margins])} "
+                f"No whole numbers meet the margins by {listing([m.title for m in margins])} "
                 "all at once. Rake to fewer of them, and round again."
             )
     return whole

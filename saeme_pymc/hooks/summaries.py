@@ -129,7 +129,7 @@ def ranks(fit: Result, *, ascending: bool = True) -> pd.DataFrame:
 
 def _provenance(fit: Result, names: list[Any]) -> dict[str, Any]:
     """The result is still a table by area if it keeps a geography first and an outcome last."""
-    provenance = dict(fit.provenance, aggregated_to=names)
+    provenance: dict[str, Any] = fit.provenance | {"aggregated_to": names}
     if old := provenance.pop("dimensions", None):
         by, outcome = ([name for name in names if name in old[key]] for key in ("by", "outcome"))
         if outcome and names[1:] == [*by, *outcome]:

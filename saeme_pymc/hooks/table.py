@@ -18,6 +18,8 @@ from saeme_pymc.numerics.blocks import blocks
 from saeme_pymc.numerics.ipf import Constraint, rake_draws
 from saeme_pymc.results.findings import Findings
 
+_FEWEST_MOVED = 5  # fewer people than this cannot be moved without splitting them in every draw
+
 
 @dataclass(frozen=True)
 class TableHook:
@@ -101,7 +103,7 @@ class TableHook:
             estimates=_turned(table.sample.weighted)[self.others][:, self.sampled],
             allowed=_turned(table.allowed)[self.others][:, self.sampled],
             census=census,
-            # Both floors keep the covariance positive definite: in a lone group, and in a full count.
+            # These floors keep the covariance positive definite in a lone group or a full count.
             area_census=np.maximum(whole, census + table.allowed.shape[2] / 2),
             factor=np.maximum(whole - size, 1e-6) / (whole * size),
         )
@@ -159,10 +161,11 @@ class TableHook:
         totals = Margin("estimated totals", names, labels, codes, self.survey_totals.ravel())
         least = table.floor.sum(axis=0)
         own = totals.sums(unraked).reshape(-1, *least.shape) - least
-        model = totals.sums(expected).reshape(least.shape)
+        model = own.mean(axis=0)
         left = model.sum(axis=1, keepdims=True)
         # A survey total of nobody beyond the sample would give intervals of no width.
         unseen = (self.survey_totals <= least) | (table.sample.counts.sum(axis=0) == 0)
+        unseen |= left < _FEWEST_MOVED
         borrowed = np.where(unseen, model, 0)
         rest = np.where(unseen, 0, self.survey_totals - least)
         centre = borrowed + shares(rest) * (left - borrowed.sum(axis=1, keepdims=True))
@@ -174,12 +177,12 @@ class TableHook:
         notes = blending_notes(blended & met)
         if len(guessed := labels[(borrowed > 0).ravel()]):
             notes.append(
-                f"The sample says too little about {counted(guessed, 'total')}. Those come from the "
-                "model and lean on its priors; generalised raking would have no figure, or zero."
+                f"The sample says too little about {counted(guessed, 'total')}. Those are from the "
+                "model and lean on its priors; they may differ from generalised raking's."
             )
         if not met.all():
             notes.append(
-                f"Structural zeros kept {(~met).sum():,} draws from the estimated totals. They meet "
+                f"Structural zeros kept {(~met).sum():,} draws off the estimated totals. They meet "
                 "the area margins and keep the model's own totals. Pass totals if you have them."
             )
         return theta, [totals], notes

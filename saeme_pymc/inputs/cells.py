@@ -100,7 +100,7 @@ def columns_of(index: pd.Index, regions: Any = None, others: Sequence[Table] = (
     """The levels of an index, and each area's regions.
 
     Regions come from ``regions``, or from a column that one of ``others`` has beside the area
-    and another has without it.
+    and another needs, to tell its rows apart.
     """
     columns: Columns = {}
     for place, name in enumerate(index.names):
@@ -108,7 +108,8 @@ def columns_of(index: pd.Index, regions: Any = None, others: Sequence[Table] = (
         columns[name] = Column(codes, pd.Index(levels, name=name))
     area, (codes, areas) = next(iter(columns.items()))
     nestings = _nestings(regions, area)
-    wanted = {name for table in others if not table.has(area) for name in table.frame.columns}
+    unclear = [table for table in others if not table.has(area) and _repeats(table, columns)]
+    wanted = {name for table in unclear for name in table.frame.columns}
     for table in others:
         if table.has(area):
             for name in wanted.intersection(table.frame.columns) - {*columns, *nestings}:
@@ -127,7 +128,7 @@ def slices_of(columns: Columns, names: Sequence[Any]) -> tuple[np.ndarray, pd.In
     for name in names:
         if name not in columns:
             raise InputError(
-                f"The result has no {name!r}; it has {listing(columns)}.{suggestion(name, columns)} "
+                f"There is no {name!r} among {listing(columns)}.{suggestion(name, columns)} "
                 "For a larger geography, pass regions=."
             )
     if not names:
@@ -152,8 +153,8 @@ def match_rows(table: Table, columns: Columns, names: Sequence[Any], needed: Any
         places.append(positions(labels, columns[name].levels, table.name, "the table"))
         if (strays := (places[-1] < 0) & needed).any():
             raise InputError(
-                f"{name} in {table.name} has {counted(labels[strays].unique(), 'label')}, which the "
-                f"table lacks; it has {listing(columns[name].levels)}. Correct or remove those rows."
+                f"{name} in {table.name} has {counted(labels[strays].unique(), 'label')}. The "
+                f"table has only {listing(columns[name].levels)}. Correct or remove those rows."
             )
     known = np.unique(np.ravel_multi_index([columns[name].codes for name in names], shape))
     keys = np.ravel_multi_index(places, shape, mode="clip")
@@ -162,6 +163,11 @@ def match_rows(table: Table, columns: Columns, names: Sequence[Any], needed: Any
         (found < 0) & needed, f"No cell has the {listing(names)} given", "Check the regions."
     )
     return found
+
+
+def _repeats(table: Table, columns: Columns) -> bool:
+    known = [name for name in columns if table.has(name)]
+    return bool(table.frame.duplicated(known).any()) if known else len(table.frame) > 1
 
 
 def _nestings(regions: Any, area: Any) -> dict[Any, Any]:

@@ -280,7 +280,7 @@ def _possible(structural_zeros: Any, columns: Columns, margins: Sequence[Margin]
     for table in frames:
         if strays := [name for name in table.frame.columns if name not in columns]:
             raise InputError(
-                f"{table.name} has {counted(strays, 'column')}. It can have only {listing(columns)}."
+                f"{table.name} has {counted(strays, 'column')}. Use only {listing(columns)}."
             )
         names = list(table.frame.columns)
         allowed &= ~np.isin(slices_of(columns, names)[0], match_rows(table, columns, names, True))

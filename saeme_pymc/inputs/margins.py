@@ -157,8 +157,8 @@ def reconcile(
             scaled = rake_draws(margin.target[None], agreed, margin.target - least, least, 1e-13)
             if not scaled.met.all():
                 raise InputError(
-                    f"{margin.name} cannot be scaled to agree with {listing([m.name for m in settled])} "
-                    "all at once. Make their shared sums equal."
+                    f"{margin.name} cannot be scaled to agree with all of "
+                    f"{listing([m.name for m in settled])}. Make their shared sums equal."
                 )
             margin = replace(margin, target=scaled.draws[0])
         settled.append(margin)
@@ -187,9 +187,9 @@ def blending_notes(blended: np.ndarray) -> list[str]:
     if not blended.any():
         return []
     return [
-        f"Zeros kept {blended.sum():,} of {plural(len(blended), 'draw')} from the margins, as happens "
-        "with rare categories. Those slices were blended with their expectation and then raked; "
-        "no draw was dropped."
+        f"Zeros kept {blended.sum():,} of {plural(len(blended), 'draw')} from the margins, as "
+        "happens with rare categories. Those slices were blended with their expectation and then "
+        "raked; no draw was dropped."
     ]
 
 

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
@@ -71,7 +70,8 @@ def guided_effects(
     """Multivariate normal effects, one array for each category; ``tails`` scales the variance.
 
     This is ``guided_normal`` for each category given those before it: the hints and their
-    precisions change the sampler's speed, and not the posterior.
+    precisions change the sampler's speed, and not the posterior. A precision of ``None``
+    leaves that category plainly non-centred, which is cheaper.
     """
     raw = pm.Flat(f"{name}_raw", dims=("contrast", *dims))
     scores: list[Any] = []
@@ -80,9 +80,12 @@ def guided_effects(
         *earlier, spread = (e if e is None or tails is None else e * pt.sqrt(tails) for e in row)
         terms = [e * score for e, score in zip(earlier, scores, strict=True) if e is not None]
         mean = sum(terms[1:], terms[0]) if terms else 0.0
-        kept = 1 / (1 + spread**2 * precisions[k])
-        score = spread * kept * precisions[k] * (hints[k] - mean) + pt.sqrt(kept) * raw[k]
-        log_prior = log_prior + 0.5 * (pt.log(kept) - score**2 - np.log(2 * np.pi)).sum()
+        score = raw[k]
+        if precisions[k] is not None:
+            kept = 1 / (1 + spread**2 * precisions[k])
+            score = spread * kept * precisions[k] * (hints[k] - mean) + pt.sqrt(kept) * score
+            log_prior = log_prior + 0.5 * pt.log(kept).sum()
+        log_prior = log_prior - 0.5 * (score**2).sum()
         scores.append(score)
         effects.append(mean + spread * score)
     pm.Potential(f"{name}_prior", log_prior)
