@@ -1,0 +1,108 @@
+"""Raking against PyPI's ipfn, and the memory that a large table takes."""
+
+import resource
+import sys
+from collections.abc import Callable
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import saeme_pymc as sae
+from models.coherent_tables import populations
+
+_PEER_DRAWS = 200  # ipfn takes the draws one at a time, so its time is scaled up from these
+
+
+def paper_data() -> dict[str, Any]:
+    """The keywords of ``sae.table`` for a synthetic census of the paper's size."""
+    return populations.survey(populations.census()["count"], 1 / 3, np.random.default_rng(1))
+
+
+def large_data(areas: int, groups: int, categories: int) -> dict[str, Any]:
+    """The same for any shape, with about 100 people in each area and group, a tenth sampled."""
+    rng, shape = np.random.default_rng(1), (areas, groups, categories)
+    logs = rng.normal(0, 0.6, shape[1:]) + rng.normal(0, 0.4, (areas, 1, categories))
+    counts = rng.poisson(80 / categories * np.exp(logs + rng.normal(0, 0.2, shape)))
+    index = pd.MultiIndex.from_product(list(map(range, shape)), names=["area", "group", "kind"])
+    return populations.survey(pd.Series(counts.ravel(), index), 0.1, rng)
+
+
+def _data(size: int) -> dict[str, Any]:
+    return paper_data() if size == 1 else large_data(9 * size, 8, 3)
+
+
+def table_job(size: int) -> Callable[[], object]:
+    """Build, fit and rake a table of 9 × ``size`` areas."""
+    data = _data(size)
+    return lambda: sae.table(**data).fit(seed=1, progress=False)
+
+
+def generalised_raking_job(size: int) -> Callable[[], object]:
+    """The baseline for the same table."""
+    data = _data(size)
+    return lambda: sae.baselines.generalised_raking(**data)
+
+
+def rake_job(size: int) -> Callable[[], object]:
+    """Rake 4,000 draws of the same table."""
+    data = _data(size)
+    fit = sae.table(**data, rake=False).fit(seed=1, tune=150, progress=False)
+    return lambda: sae.rake(fit, [data["margins"], data["totals"]])
+
+
+def _against_ipfn(draws: int) -> dict[str, Any]:
+    data = paper_data()
+    fit = sae.table(**data, rake=False).fit(seed=1, draws=draws // 4, progress=False)
+    times = []
+    for _ in range(3):
+        began = perf_counter()
+        sae.rake(fit, [data["margins"], data["totals"]])
+        times.append(perf_counter() - began)
+    ours = float(np.median(times))
+    row = {"work": f"Rake {draws:,} draws of a 9 × 2 × 4 × 3 table", "ours": f"{ours:.3f} s"}
+    try:
+        from ipfn.ipfn import ipfn
+    except ImportError:
+        return row | {"peer": "ipfn is not installed", "ratio": "", "target": "100×", "met": False}
+
+    # ipfn gets the same problem as ours: the people who were not sampled, to the same precision.
+    seen = fit.estimates["n"].to_numpy().reshape(9, 2, 4, 3)
+    census = data["margins"]["count"].to_numpy(float).reshape(9, 2, 4) - seen.sum(axis=3)
+    totals = data["totals"]["count"].to_numpy(float).reshape(2, 4, 3) - seen.sum(axis=0)
+    tables = fit.draws()[:_PEER_DRAWS].reshape(-1, *seen.shape) - seen
+    began = perf_counter()
+    with np.errstate(all="ignore"):
+        for table in tables:
+            axes = [[0, 1, 2], [1, 2, 3]]
+            ipfn(table, [census, totals], axes, convergence_rate=1e-8).iteration()
+    peer = (perf_counter() - began) * draws / len(tables)
+    return row | {
+        "peer": f"ipfn: {peer:.1f} s, scaled from {len(tables)} draws",
+        "ratio": f"{peer / ours:.0f}×",
+        "target": "100×",
+        "met": peer / ours >= 100,
+    }
+
+
+def _large_table(areas: int) -> dict[str, Any]:
+    data, began = large_data(areas, 16, 5), perf_counter()
+    fit = sae.table(**data).fit(seed=1, draws=500, tune=150, chains=2, progress=False)
+    seconds, usage = perf_counter() - began, resource.getrusage(resource.RUSAGE_SELF)
+    peak = usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
+    miss = fit.tables["margins"]["largest_relative_miss"].max()
+    verdict = "converged" if fit.converged else "chains too short to converge"
+    return {
+        "work": f"Fit and rake 1,000 draws of {areas:,} areas × 16 groups × 5 categories",
+        "ours": f"{peak:.2f} GB, {seconds:.0f} s; margins met to {miss:.0e}; {verdict}",
+        "peer": "",
+        "ratio": "",
+        "target": "under 4 GB",
+        "met": bool(peak < 4 and miss < 1e-8),
+    }
+
+
+def measure(tiny: bool) -> list[dict[str, Any]]:
+    """The figures, for the runner."""
+    return [_against_ipfn(40 if tiny else 4000), _large_table(10 if tiny else 1000)]
