@@ -1,8 +1,11 @@
 """What several test files need."""
 
 import numpy as np
+import pytest
 from arviz_stats.base import array_stats
 
+import saeme_pymc as sae
+from saeme_pymc.sampling import nuts
 from saeme_pymc.sampling.density import translate
 
 QUICK = {"seed": 1, "draws": 400, "tune": 300, "chains": 2, "progress": False}
@@ -23,3 +26,26 @@ def log_density(model, point):
 def monte_carlo_error(draws):
     """The standard error of a posterior mean, from chains × draws × anything."""
     return array_stats.mcse(np.asarray(draws), chain_axis=0, draw_axis=1)
+
+
+def posterior_of(model, draws=2000):
+    """Draws of a hierarchy that a test wrote out, by chain and draw."""
+    settings = nuts.Settings(2, draws, 600, 2, 1, 0.95, None, False)
+    return nuts.sample(model, {}, settings)[0]
+
+
+def assert_same_posterior(ours, theirs):
+    """Means and variances agree within 4.5 Monte Carlo errors."""
+    ours, theirs = np.asarray(ours), np.asarray(theirs)
+    centre = ours.mean(axis=(0, 1))
+    for a, b in ((ours, theirs), ((ours - centre) ** 2, (theirs - centre) ** 2)):
+        error = np.hypot(monte_carlo_error(a), monte_carlo_error(b))
+        np.testing.assert_array_less(np.abs(a.mean(axis=(0, 1)) - b.mean(axis=(0, 1))), 4.5 * error)
+
+
+def assert_refused(words, function, *args, **kwargs):
+    """The call raises an InputError that holds each of the words."""
+    with pytest.raises(sae.InputError) as caught:
+        function(*args, **kwargs)
+    for word in words:
+        assert word in str(caught.value)

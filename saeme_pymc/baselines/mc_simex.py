@@ -45,8 +45,9 @@ def mc_simex(
 
     The sample is misclassified again by P to the power λ, ``simulations`` times for each λ,
     and every estimate is extrapolated to λ = −1 by a quadratic. Variances are Stefanski and
-    Cook's, but never below those of the fit that ignores the errors. The other arguments are
-    those of ``unit_level``.
+    Cook's, but never below those of the fit that ignores the errors. The curve is not really
+    a quadratic, so its squared distance from a straight line's value is added for the bias.
+    The other arguments are those of ``unit_level``.
     """
     check_level(level)
     check_seed(seed)
@@ -120,14 +121,15 @@ class Simex:
         self, values: Sequence[Sequence[tuple[np.ndarray, np.ndarray]]]
     ) -> tuple[np.ndarray, np.ndarray]:
         """Estimates and variances at λ = −1, from each step's pairs of them."""
-        weights = np.array([1, -1, 1]) @ np.linalg.pinv(np.vander(self.steps, 3, increasing=True))
+        line, weights = (
+            np.vander([-1], n)[0] @ np.linalg.pinv(np.vander(self.steps, n)) for n in (2, 3)
+        )
         pairs = [np.array(some) for some in values]
         scatter = np.array([p[:, 0].var(axis=0, ddof=min(len(p) - 1, 1)) for p in pairs])
         means, variances = np.array([p.mean(axis=0) for p in pairs]).swapaxes(0, 1)
         simulation = weights**2 / [len(p) for p in pairs] @ scatter
-        return weights @ means, np.maximum(
-            weights @ (variances - scatter), variances[0]
-        ) + simulation
+        sampling = np.maximum(weights @ (variances - scatter), variances[0])
+        return weights @ means, sampling + simulation + ((weights - line) @ means) ** 2
 
 
 def _powers(

@@ -87,5 +87,6 @@ def _as_objects(labels: Any) -> pd.Index:
 
 def _plain(label: Any) -> str:
     text = "".join(unicodedata.normalize("NFKC", str(label)).split()).casefold()
+    text = text.translate(str.maketrans("’‘–—", "''--"))
     whole = re.fullmatch(r"0*(\d+)(\.0+)?", text)
     return whole[1] if whole else text

@@ -1,0 +1,191 @@
+"""Formulas, neighbours, and the message for each kind of bad area-level input."""
+
+import geopandas
+import numpy as np
+import pandas as pd
+import pytest
+import shapely
+from helpers import QUICK, assert_refused
+
+import saeme_pymc as sae
+from saeme_pymc.inputs.neighbours import read_graph
+from saeme_pymc.numerics.graphs import components_and_scales
+
+COUNTIES = sae.datasets.load("school_counties").assign(zone=np.resize(["b", "a", "c"], 41))
+FORMULA = "score ~ me(meals, var=meals_var) + english_learners"
+COLUMNS = {"area": "county", "sampling_var": "score_var"}
+
+
+def with_value(column, value, dtype=None):
+    values = COUNTIES[column].astype(dtype or COUNTIES[column].dtype)
+    return COUNTIES.assign(**{column: values.mask(COUNTIES.county.isin(["Butte", "Kings"]), value)})
+
+
+@pytest.mark.parametrize("estimator", [sae.area_level, sae.baselines.ybarra_lohr])
+@pytest.mark.parametrize(
+    ("data", "words"),
+    [
+        (with_value("county", "Kern"), ["county", "duplicated", "Kern"]),
+        (with_value("county", None), ["county is missing", "2 rows"]),
+        (
+            with_value("score_var", -1),
+            ["score_var is negative for 2 areas: Butte, Kings", "sampling_se"],
+        ),
+        (with_value("score_var", np.nan), ["score_var is missing", "Butte, Kings"]),
+        (with_value("score_var", np.inf), ["score_var is infinite", "Butte, Kings"]),
+        (with_value("score", np.inf), ["score is infinite", "Butte"]),
+        (with_value("meals_var", -1), ["meals_var is negative", "Butte"]),
+        (with_value("meals", np.nan), ["meals is missing", "Kings"]),
+        (with_value("meals", "n/a", object), ["meals", "'n/a'", "Kings"]),
+        (with_value("english_learners", "..", str), ["english_learners", "'..'", "Kings", "C("]),
+        (COUNTIES.rename(columns={"meals": "Meal"}), ["'meals'", "Did you mean 'Meal'"]),
+        (
+            COUNTIES.assign(english_learners=100 - COUNTIES.meals),
+            ["collinear", "meals, english_learners"],
+        ),
+        (COUNTIES[:4], ["Too few areas", "at least 5"]),
+        (COUNTIES[:0], ["no rows"]),
+        ("counties.csv", ["DataFrame", "read_table"]),
+    ],
+)
+def test_bad_data_is_named(estimator, data, words):
+    assert_refused(words, estimator, FORMULA, data, **COLUMNS)
+
+
+@pytest.mark.parametrize(
+    ("right", "words"),
+    [
+        ("me(meals)", ["var=", "se="]),
+        ("me(meals, meals_var)", ["keyword"]),
+        ("me(meals, var=1, se=1)", ["exactly one"]),
+        ("me(meals, variance=1)", ["variance", "var"]),
+        ("me(meals, var=-1)", ["negative"]),
+        ("me(meals, alpha=0.1)", ["alpha", "area_level"]),
+        ("me(meals, var=1):zone", ["interaction"]),
+        ("log(me(meals, var=1))", ["function of an me term"]),
+        ("me(log(meals), var=1)", ["plain column"]),
+        ("me(meals, var=1) + I(meals**2)", ["meals", "another term"]),
+        (
+            "me(meals, var=1, cov={english_learners: 3}) + me(english_learners, var=1)",
+            ["semi-definite", "41 areas"],
+        ),
+        ("me(meals, var=1, cov={zone: 0})", ["another me term"]),
+        ("mc(zone)", ["masked_area_level"]),
+        ("meals + (1 | county)", ["formula"]),
+        ("meals +* zone", ["cannot be read"]),
+        ("score", ["both sides"]),
+        ("log(meals - 30)", ["not finite", "El Dorado"]),
+        ("print(meals)", ["print", "not allowed"]),
+        ("I(meals.values)", ["not allowed"]),
+        ("{[meals for _ in zone]}", ["not allowed"]),
+        ("I(meals * 9**9**9)", ["power"]),
+    ],
+)
+def test_bad_formulas_are_explained(right, words):
+    assert_refused(words, sae.area_level, f"score ~ {right}", COUNTIES, **COLUMNS)
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        ({"sampling_se": "score_var"}, ["exactly one"]),
+        ({"errors": "structual"}, ["Did you mean 'structural'"]),
+        ({"priors": {"meal": {"dist": "Flat"}}}, ["Did you mean 'meals'", "sigma_area"]),
+        ({"priors": {"meals": {"dist": "Normal", "sd": 1}}}, ["takes mu, sigma"]),
+        ({"priors": {"sigma_area": {"dist": "Normal", "sigma": 1}}}, ["HalfNormal"]),
+        ({"priors": {"meals": {"dist": "Normal", "sigma": 0}}}, ["positive"]),
+        ({"transform": "logit"}, ["outside 0 to 1"]),
+        ({"neighbours": [("Butte", "Kings")]}, ["39 areas", "Alameda", "island"]),
+        ({"neighbours": {"Butte": ["Kings"], "Kings": []}}, ["not mutual", "Butte and Kings"]),
+        ({"neighbours": [("butte", "Kings")]}, ["'Butte' against 'butte'"]),
+    ],
+)
+def test_bad_arguments_are_explained(options, words):
+    assert_refused(words, sae.area_level, FORMULA, COUNTIES, **COLUMNS, **options)
+
+
+def test_values_outside_a_transforms_range_are_refused():
+    assert_refused(
+        ["Butte", "positive"],
+        sae.area_level,
+        FORMULA,
+        with_value("score", 0),
+        **COLUMNS,
+        transform="log",
+    )
+    percent = COUNTIES.assign(score=COUNTIES.score / 10)
+    assert_refused(
+        ["percentages"], sae.area_level, FORMULA, percent, **COLUMNS, transform="arcsine"
+    )
+
+
+@pytest.mark.parametrize("options", [{"level": 95}, {"draws": 0}, {"chains": 1.5}, {"seed": -1}])
+def test_bad_settings_are_refused(options):
+    model = sae.area_level(FORMULA, COUNTIES, **COLUMNS)
+    assert_refused(list(options), model.fit, **QUICK | options)
+
+
+@pytest.mark.parametrize(
+    ("right", "names"),
+    [
+        ("zone", ["Intercept", "zone[b]", "zone[c]"]),
+        ("0 + mc(zone)", ["zone[a]", "zone[b]", "zone[c]"]),
+        ("C(ordered)", ["Intercept", "ordered[a]", "ordered[b]"]),
+        ("C(zone, contr.treatment('c'))", ["Intercept", "zone[a]", "zone[b]"]),
+        (
+            "me(`free meals`, var=`its var`) + zone",
+            ["Intercept", "free meals", "zone[b]", "zone[c]"],
+        ),
+        ("meals + zone:meals", ["Intercept", "meals", "zone[b]:meals", "zone[c]:meals"]),
+    ],
+)
+def test_parameters_are_named_alike(right, names):
+    data = COUNTIES.assign(ordered=pd.Categorical(COUNTIES.zone, ["unused", "c", "a", "b"]))
+    data = data.assign(**{"free meals": data.meals, "its var": data.meals_var})
+    fit = sae.baselines.fay_herriot(f"score ~ {right}", data, **COLUMNS)
+    assert list(fit.parameters.index) == [*names, "sigma_area"]
+
+
+def test_new_areas_get_the_fitted_coding_and_an_unseen_level_is_refused():
+    fit = sae.baselines.fay_herriot(
+        "score ~ zone + scale(meals) + bs(english_learners, df=4)", COUNTIES, **COLUMNS
+    )
+    pd.testing.assert_frame_equal(fit.predict(COUNTIES[3:5]).estimates, fit.estimates[3:5])
+    assert_refused(
+        ["zone", "unseen level d", "Alameda"], fit.predict, COUNTIES[:1].assign(zone="d")
+    )
+
+
+def test_labels_that_look_alike_are_reported():
+    data = COUNTIES.assign(county=COUNTIES.county.replace("Kings", "butte "))
+    assert "'Butte' and 'butte '" in sae.baselines.fay_herriot(FORMULA, data, **COLUMNS).warnings[0]
+
+
+def test_every_form_of_neighbours_gives_the_same_graph():
+    areas = pd.Index(list("abcd"), name="area")
+    matrix = pd.DataFrame([[0, 1, 0, 0], [1, 0, 1, 0], [0, 1, 0, 0], [0, 0, 0, 0]], areas, areas)
+    boxes = [shapely.box(x, 0, x + 1, 1) for x in (0, 1, 2, 9)]
+    for source in (
+        [("b", "a"), ("b", "c"), ("d", None)],
+        pd.DataFrame({"from": list("abbcd"), "to": [*"bacb", None]}),
+        {"a": ["b"], "b": ["a", "c"], "c": ["b"], "d": []},
+        matrix[::-1],
+        geopandas.GeoDataFrame({"area": areas}, geometry=boxes),
+    ):
+        graph = read_graph(source, areas)
+        assert (list(graph.index), graph.edges.tolist()) == (list("abcd"), [[0, 1], [1, 2]])
+    assert_refused(
+        ["not mutual", "b and c"], read_graph, [("a", "b"), ("b", "a"), ("b", "c")], areas
+    )
+
+
+def test_the_spatial_scaling_matches_the_dense_inverse():
+    rng = np.random.default_rng(0)
+    edges = np.array([(rng.integers(i), i) for i in range(1, 600)] + [(3, 599), (600, 601)])
+    touching = np.zeros((603, 603))
+    touching[tuple(edges.T)] = touching[tuple(edges.T[::-1])] = 1
+    variances = np.linalg.pinv(np.diag(touching.sum(axis=1)) - touching, 1e-12).diagonal()
+    _, scales = components_and_scales(edges, 603)
+    np.testing.assert_allclose(
+        scales[[0, 600, 602]], [np.exp(-np.log(variances[:600]).mean() / 2), 2, 0]
+    )
