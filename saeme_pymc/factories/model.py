@@ -72,7 +72,9 @@ class Model:
             raise InputError(f"target_accept must be between 0 and 1, not {target_accept!r}.")
         seed = self._ready(seed)
         thin, notes = choose_thinning(self._blueprint.numbers_per_draw, draws, chains, thin)
-        settings = nuts.Settings(seed, draws, tune, chains, thin, target_accept, cores, progress)
+        settings = nuts.Settings(
+            seed, draws, tune, chains, thin, target_accept, cores, progress, self._blueprint.mixture
+        )
         posterior, stats = nuts.sample(self.pymc, self._blueprint.priors.start, settings)
         sampler = {"draws": draws, "tune": tune, "chains": chains, "thin": thin}
         return self._result(posterior, stats, seed, level, notes, sampler)

@@ -126,6 +126,7 @@ def unit_level(
         notes=notes + per_area_notes(data) + [OWN_COMPOSITION_NOTE] * (target is None),
         provenance={"formula": formula, "family": family, "data_hash": data.digest()},
         numbers_per_draw=len(data.outcome) + len(areas) * (4 + 5 * (len(form.classes) - 1)),
+        mixture=bool(unknown),
         remedy="give the transition matrix or an informative prior for it"
         if unknown
         else "use tighter priors",

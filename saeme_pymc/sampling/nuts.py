@@ -49,6 +49,7 @@ class Settings:
     target_accept: float
     cores: int | None
     progress: bool
+    low_rank: bool = False
 
 
 def sample(
@@ -134,7 +135,7 @@ def _run_chain(
         progress_bar=False,
         save_warmup=False,
         return_raw_trace=True,
-        **_adaptation(size),
+        **_adaptation(size, settings),
     )
     if header[Field.DRAWS_DONE] != header[Field.TOTAL]:
         raise RuntimeError("The sampler stopped before it had made all its draws.")
@@ -149,13 +150,12 @@ def _run_chain(
     return statistics | {"diverging": np.logical_or.reduceat(diverged, starts)}
 
 
-def _adaptation(size: int) -> dict[str, Any]:
+def _adaptation(size: int, settings: Settings) -> dict[str, Any]:
     """A low-rank mass matrix gives the mixtures three to six times the effective draws.
 
-    The smallest models are rotated by their factories already, and for large ones the warm-up
-    is too short to learn it.
+    Learning it takes time that grows as the cube of the size, so only small models get it.
     """
-    if not 20 <= size <= 200:
+    if not settings.low_rank or size > 100:
         return {}
     if "adaptation" in signature(nutpie.sample).parameters:
         return {"adaptation": "low_rank", "mass_matrix_eigval_cutoff": 2.0}
@@ -168,6 +168,7 @@ def _sample_compiled(model: pm.Model, settings: Settings) -> tuple[xr.Dataset, x
     compiled = nutpie.compile_pymc_model(model)
     options = dataclasses.asdict(settings)
     options["progress_bar"], thin = options.pop("progress"), options.pop("thin")
+    del options["low_rank"]
     tree = as_tree(nutpie.sample(compiled, save_warmup=False, **options))
     names = [variable.name for variable in (*model.free_RVs, *model.deterministics)]
     posterior, stats = tree["posterior"].to_dataset()[names], tree["sample_stats"].to_dataset()
