@@ -56,7 +56,7 @@ def assert_covers(fit, truth):
 
 @pytest.mark.parametrize("columns", [["z"], ["z", "v"]])
 def test_the_log_density_equals_enumeration_of_the_true_categories(columns):
-    """Up to a constant, with z's matrix unknown, so the Dirichlet's change of variables is tried too."""
+    """Up to a constant. z's matrix is unknown, so its change of variables is tried too."""
     data, alpha = TINY, np.array([[4, 2, 0], [1, 3, 1], [0.5, 1, 5]])
     names = ["Intercept", "z[b]", "z[c]", "v[y]"][: 2 + len(columns)]
     priors = dict.fromkeys(names, NORMAL) | {"sigma_area": HALF, "sigma_unit": HALF}

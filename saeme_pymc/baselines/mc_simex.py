@@ -147,14 +147,16 @@ def _powers(
     )
     if rootless:
         notes.append(
-            f"The matrix of {listing(rootless)} has no square root that is a transition matrix, as "
-            "is usual for a banded one, so only whole powers were simulated. The extrapolation is coarser."
+            f"The matrix of {listing(rootless)} has no square root that is a transition matrix, "
+            "as is usual for a banded one, so only whole powers were simulated. The "
+            "extrapolation is coarser."
         )
     signal = min(np.abs(np.linalg.eigvals(matrix)).min() for matrix in matrices)
     if signal < _LEAST_SIGNAL:
         notes.append(
             f"Misclassification leaves only {signal:.0%} of a contrast, which is too little for "
-            "MC-SIMEX to restore: its coefficients stay too small and its intervals miss. Use sae.unit_level."
+            "MC-SIMEX to restore: its coefficients stay too small and its intervals miss. Use "
+            "sae.unit_level."
         )
     return (
         steps,

@@ -128,7 +128,7 @@ def _estimate(reader: AreaReader, areas: Areas) -> tuple[YbarraLohr, list[str]]:
     if m > _MOST_REFITS:  # shuffled from a sorted order, so that the rows' order has no effect
         order = np.lexsort([*areas.matrix.T, areas.direct])
         groups[order] = np.random.default_rng(0).permutation(m) % (_MOST_REFITS // 4)
-    refits = _solve(areas, groups, groups.max() + 1, whole)
+    refits = _solve(areas, groups, int(groups.max()) + 1, whole)
     notes = [ZERO_VARIANCE_NOTE] if whole.area_var[0] == 0 else []
     if whole.damped[0] or refits.damped.any():
         where = (

@@ -52,6 +52,11 @@ class UnitForm:
             matrix += self.design.coding(name)[categories]
         return matrix
 
+    def transition(self, column: str, named: Mapping[str, Any]) -> Any:
+        """A column's matrix: the known one, or else the model's."""
+        known = self.transitions.get(column)
+        return named[transition_name(column)] if known is None else known
+
     def written_class(self, units: Units) -> np.ndarray:
         """The class that each row's categories spell."""
         sizes = self.classes.max(axis=0) + 1
@@ -89,7 +94,7 @@ def class_terms(
 
     log_weight = _log_shares(form, units, named, xp)
     for t, name in enumerate(design.formula.misclassified):
-        transition = form.transitions.get(name, named.get(transition_name(name)))
+        transition = form.transition(name, named)
         # A structural zero becomes merely impossible in practice, and keeps gradients finite.
         log_transition = xp.log(transition + 1e-300)[..., form.classes[:, t], :]
         log_weight = log_weight + log_transition[..., units.categories[:, t]]

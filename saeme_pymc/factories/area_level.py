@@ -266,7 +266,8 @@ def _describe(areas: Areas, columns: AreaReader, structural: bool) -> list[str]:
     }[transform]
     effect = "area effect" if columns.area_scale is None else f"{columns.area_scale} × area effect"
     lines = [
-        f"{plural(len(areas.index), 'area')} by {columns.area}, {areas.sampled.sum():,} with a direct estimate",
+        f"{plural(len(areas.index), 'area')} by {columns.area}, {areas.sampled.sum():,} with a "
+        "direct estimate",
         f"{outcome} ~ {likelihood}",
         f"{transform + '(theta)' if transform else 'theta'} = {' + '.join(terms)} + {effect}",
     ]

@@ -131,7 +131,8 @@ def _conflicts(parameters: pd.DataFrame, priors: Priors) -> list[str]:
             distance = abs(estimate - prior.get("mu", 0)) / prior["sigma"]
             if distance > 3:
                 notes.append(
-                    f"{name} is estimated at {estimate:.4g}, {distance:.1f} standard deviations out "
-                    f"in its prior, {describe(prior)}, which is holding it back. Widen it in priors=."
+                    f"{name} is estimated at {estimate:.4g}, {distance:.1f} standard deviations "
+                    f"out in its prior, {describe(prior)}, which is holding it back. Widen it in "
+                    "priors=."
                 )
     return notes

@@ -11,10 +11,10 @@ import xarray as xr
 from saeme_pymc.errors import InputError, check_level, check_seed, check_whole
 from saeme_pymc.factories.assembly import Blueprint, assemble
 from saeme_pymc.factories.parts.priors import describe
+from saeme_pymc.results.result import Result
 from saeme_pymc.sampling import nuts
 from saeme_pymc.sampling.attaching import read_draws
 from saeme_pymc.sampling.memory import choose_thinning
-from saeme_pymc.results.result import Result
 
 
 @dataclass(frozen=True, eq=False, repr=False)

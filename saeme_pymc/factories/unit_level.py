@@ -25,7 +25,7 @@ from saeme_pymc.factories.parts.misclassification import (
     estimated_shares,
     transition_matrix,
 )
-from saeme_pymc.factories.parts.priors import Priors
+from saeme_pymc.factories.parts.priors import Prior, Priors
 from saeme_pymc.factories.parts.unit_covariates import per_area_notes, read_errors, true_covariates
 from saeme_pymc.factories.parts.variables import coefficients, guided_normal, scale
 from saeme_pymc.hooks.unit import UnitHook
@@ -34,7 +34,7 @@ from saeme_pymc.inputs.labels import coordinate
 from saeme_pymc.inputs.transition import check_invertible
 from saeme_pymc.inputs.units import OWN_COMPOSITION_NOTE, Sample, read_sample, read_transitions
 
-_PAPER = {
+_PAPER: dict[str, Prior] = {
     "coefficient": {"dist": "Flat"},
     "scale": {"dist": "InverseGamma", "alpha": 0.001, "beta": 0.001, "on": "variance"},
 }
@@ -211,8 +211,9 @@ def _check_identified(form: UnitForm, alphas: Mapping[str, np.ndarray]) -> None:
     classes = np.prod([len(design.levels[name]) for name in design.formula.misclassified])
     if classes > _MOST_CLASSES:
         raise InputError(
-            f"The mc terms have {classes:,} combinations of categories, and at most {_MOST_CLASSES} "
-            "can be summed over. Merge categories, or take a reliable column as exact."
+            f"The mc terms have {classes:,} combinations of categories, and at most "
+            f"{_MOST_CLASSES} can be summed over. Merge categories, or take a reliable column as "
+            "exact."
         )
     if form.robust and (form.family != "gaussian" or not design.formula.misclassified):
         raise InputError("robust=True is for the Gaussian family with an mc term. Leave it out.")
@@ -227,7 +228,8 @@ def _check_identified(form: UnitForm, alphas: Mapping[str, np.ndarray]) -> None:
             raise InputError(
                 f"{reason}, so a weak effect cannot be told from much misclassification of "
                 f"{listing(vague)}. Give its matrix in transition=, or a Dirichlet prior worth at "
-                f"least {_INFORMATIVE} validated units a row, as priors={{'transition[{vague[0]}]': ...}}."
+                f"least {_INFORMATIVE} validated units a row, as "
+                f"priors={{'transition[{vague[0]}]': ...}}."
             )
         for name, matrix in form.transitions.items():
             check_invertible(matrix, name, design.levels[name])
@@ -247,7 +249,8 @@ def _describe(hook: UnitHook) -> list[str]:
         else "Bernoulli(inverse logit of mean)"
     )
     lines = [
-        f"{plural(len(units.area), 'unit')} in {plural(len(units.areas), 'area')} by {units.areas.name}",
+        f"{plural(len(units.area), 'unit')} in {plural(len(units.areas), 'area')} by "
+        f"{units.areas.name}",
         f"{formula.outcome} ~ {likelihood}"
         + ", with the true category's expected effect" * form.robust,
         f"mean = {' + '.join(terms)} + area effect",

@@ -77,7 +77,7 @@ class AreaHook:
     def _draw(
         self, areas: Areas, draws: Draws, rng: np.random.Generator
     ) -> tuple[np.ndarray, np.ndarray, dict[str, np.ndarray]]:
-        """theta for all areas; the log-likelihood and residuals for those with a direct estimate."""
+        """theta for all areas; the log-likelihood and residuals for the sampled ones."""
         count, nodes = len(draws["beta"]), self.effects.nodes(areas.index)
         seen = np.where(areas.sampled, self.effects.seen(areas.index), -1)
         column = np.cumsum(areas.sampled) - 1

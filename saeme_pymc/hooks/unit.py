@@ -17,13 +17,12 @@ from saeme_pymc.equations.unit import (
     class_terms,
     outcome_density,
     success_probability,
-    transition_name,
     with_estimated_errors,
 )
 from saeme_pymc.errors import InputError
 from saeme_pymc.hooks.unit_checks import mixture_notes, residual_tables, weak_matrix_notes
 from saeme_pymc.hooks.unit_population import Shares, Target, expected_totals, read_target
-from saeme_pymc.inputs.units import Sample
+from saeme_pymc.inputs.units import OWN_COMPOSITION_NOTE, Sample
 from saeme_pymc.numerics.blocks import blocks
 from saeme_pymc.numerics.groups import choose, membership
 from saeme_pymc.records import record
@@ -73,14 +72,15 @@ class UnitHook:
         """The means of another population. Its sampled areas include their sampled units."""
         assert fit._tree is not None
         sample = self.sample.read_as(options)
-        if sample.labels != self.sample.labels and "population" in self.shares.source:
+        if sample.labels != self.sample.labels and self.shares.from_population:
             raise InputError(
-                f"The fit's shares rest on {self.sample.labels} labels. Fit again with the new ones."
+                f"The fit's shares rest on {self.sample.labels} labels. Fit again with the new "
+                "ones."
             )
         target = read_target(new_areas, sample, self.form, self.error_cov, whole=False)
         theta = self.run(target, flat_draws(fit._tree["posterior"]), rng)[0]
         extras = sample.extras(target.units.areas, target.units.sizes)
-        notes = [note for note in fit.warnings if not note.startswith("There is no population")]
+        notes = [note for note in fit.warnings if note != OWN_COMPOSITION_NOTE]
         tables = {name: table for name, table in fit.tables.items() if "residuals" not in name}
         return with_draws(
             replace(fit, warnings=notes), theta, target.units.areas, extras, [], tables=tables
@@ -210,11 +210,7 @@ class _Aimed(NamedTuple):
         tables = residual_tables(sample, form, terms, few, rows)
         for name, categories in zip(form.design.formula.misclassified, form.classes.T, strict=True):
             levels = form.design.levels[name]
-            matrix = (
-                form.transitions[name]
-                if name in form.transitions
-                else draws[transition_name(name)].mean(axis=0)
-            )
+            matrix = form.transition(name, draws).reshape(-1, len(levels), len(levels)).mean(axis=0)
             tables[f"transition[{name}]"] = pd.DataFrame(
                 matrix, levels.rename("true"), levels.rename("observed")
             )

@@ -105,9 +105,9 @@ def mixture_notes(
         "" if set(columns) <= set(form.transitions) else ", with the matrix given in transition="
     )
     return [
-        f"The mixture may be using the categories of {listing(columns)} to fit the outcome's shape: "
-        f"{' and '.join(faults)}. Its contrasts and intervals may then be wrong. Use the robust "
-        f"form, robust=True{needs}."
+        f"The mixture may be using the categories of {listing(columns)} to fit the outcome's "
+        f"shape: {' and '.join(faults)}. Its contrasts and intervals may then be wrong. Use the "
+        f"robust form, robust=True{needs}."
     ]
 
 

@@ -42,6 +42,11 @@ class Shares:
     known: np.ndarray | None = None
     population_ratios: np.ndarray | None = None
 
+    @property
+    def from_population(self) -> bool:
+        """Whether the fit read its population's categories."""
+        return self.population_ratios is not None or bool(np.any(self.known))
+
     def fixed(self) -> dict[str, np.ndarray]:
         """What stands in for the model's variables when the shares are known."""
         return {} if self.known is None else {"class_logit": self.known}
@@ -136,6 +141,7 @@ def _refuse_means(units: Units, sample: Sample, form: UnitForm) -> None:
     one_row_a_cell = len(units.merged(units.categories).area) == len(units.area)
     if of_units.any() and one_row_a_cell and units.count.max() > 1:
         raise InputError(
-            f"The population holds means of {listing(np.array(sample.design.names)[of_units])}, but "
-            "this model is not linear in them. Give a register, or a cross-table of their values."
+            f"The population holds means of {listing(np.array(sample.design.names)[of_units])}, "
+            "but this model is not linear in them. Give a register, or a cross-table of their "
+            "values."
         )

@@ -27,7 +27,8 @@ class Table:
         """One column, as it is."""
         if not isinstance(column, str | int):
             raise InputError(
-                f"A column of {self.name} must be given by its name, not as {type(column).__name__}."
+                f"A column of {self.name} must be given by its name, not as "
+                f"{type(column).__name__}."
             )
         if not self.has(column):
             hint = suggestion(column, self.frame.columns)

@@ -153,8 +153,9 @@ def read_population(
     short = units.areas[units.sizes < sampled.within(units.areas)[1].sizes - 1e-6]
     if len(short):
         raise InputError(
-            f"{table.name} is smaller than its sample in {counted(short)}. It includes the sampled "
-            "units. If a row stands for several units, name the column that says how many in count=."
+            f"{table.name} is smaller than its sample in {counted(short)}. It includes the "
+            "sampled units. If a row stands for several units, name the column that says how "
+            "many in count=."
         )
     return units
 
@@ -183,8 +184,8 @@ def require_labels(sample: Sample) -> None:
     check_choice("population_labels", sample.labels, (None, "true", "observed"))
     if sample.design.formula.misclassified and sample.labels is None:
         raise InputError(
-            f"Say whether {listing(sample.design.formula.misclassified)} in the population holds the "
-            "'true' categories or 'observed' ones, as in the sample: pass population_labels=."
+            f"Say whether {listing(sample.design.formula.misclassified)} in the population holds "
+            "the 'true' categories or 'observed' ones, as in the sample: pass population_labels=."
         )
 
 
@@ -208,6 +209,7 @@ def _refuse_plain_counts(table: Table, design: Design) -> None:
     if suspect and not table.frame.duplicated(used).any():
         example = next(iter(named or spare), "count")
         raise InputError(
-            f"{table.name} looks like a table of counts, with one row for each {listing(used)}. Name "
-            f"its column of counts, as in count={example!r}. If each row is one unit, pass count=1."
+            f"{table.name} looks like a table of counts, with one row for each {listing(used)}. "
+            f"Name its column of counts, as in count={example!r}. If each row is one unit, pass "
+            "count=1."
         )

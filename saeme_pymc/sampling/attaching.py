@@ -32,9 +32,10 @@ def read_draws(model: pm.Model, idata: Any) -> tuple[xr.Dataset, xr.Dataset | No
     if "chain" not in posterior.dims or posterior.sizes.get("draw", 0) < 8:
         raise InputError(f"The draws need chains of at least 8 draws. {_REMEDY}")
     for dim, labels in model.coords.items():
-        if labels and dim in posterior.dims:
-            if list(map(str, posterior[dim].to_numpy())) != list(map(str, np.array(labels))):
-                raise InputError(f"The draws have other labels along {dim}. {_REMEDY}")
+        if not labels or dim not in posterior.dims:
+            continue
+        if list(map(str, posterior[dim].to_numpy())) != list(map(str, np.array(labels))):
+            raise InputError(f"The draws have other labels along {dim}. {_REMEDY}")
     arrays = {
         v.name: posterior[v.name].transpose("chain", "draw", ...).to_numpy() for v in variables
     }

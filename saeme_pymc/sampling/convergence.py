@@ -56,13 +56,15 @@ def judge(
         )
     if len(thin):
         notes.append(
-            f"The effective sample size is as low as {size[thin].min():.0f} for {listing(thin, 5)}, "
-            "so the ends of the intervals are imprecise. Raise draws until it is above 400."
+            f"The effective sample size is as low as {size[thin].min():.0f} for "
+            f"{listing(thin, 5)}, so the ends of the intervals are imprecise. Raise draws until "
+            "it is above 400."
         )
     if divergences:
         notes.append(
-            f"The sampler had {plural(divergences, 'divergence')} in {chains * draws:,} draws, so it "
-            f"may have missed part of the posterior. Try target_accept=0.99. If they remain, {remedy}."
+            f"The sampler had {plural(divergences, 'divergence')} in {chains * draws:,} draws, so "
+            "it may have missed part of the posterior. Try target_accept=0.99. If they remain, "
+            f"{remedy}."
         )
     if chains == 1:
         notes.append("One chain cannot show that the sampler found the whole posterior. Use four.")

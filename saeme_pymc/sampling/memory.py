@@ -31,7 +31,8 @@ def choose_thinning(
     if needed > 0.7 * memory:
         raise InputError(
             f"{kept * chains:,} draws would take {needed / 1e9:,.1f} GB, and this machine has "
-            f"{memory / 1e9:.1f} GB of memory. Pass thin={math.ceil(thin * needed / (0.5 * memory))} "
-            "or fewer draws, or fit the regions one at a time."
+            f"{memory / 1e9:.1f} GB of memory. Pass "
+            f"thin={math.ceil(thin * needed / (0.5 * memory))} or fewer draws, or fit the regions "
+            "one at a time."
         )
     return thin, notes

@@ -18,10 +18,10 @@ from nutpie.compile_pymc import CompiledPyMCModel
 from saeme_pymc.errors import InputError, listing
 from saeme_pymc.progress import progress_bar, say
 from saeme_pymc.sampling import machine
+from saeme_pymc.sampling.attaching import as_tree
 from saeme_pymc.sampling.density import Density, translate
 from saeme_pymc.sampling.lowering import Unsupported
 from saeme_pymc.sampling.machine import Field
-from saeme_pymc.sampling.attaching import as_tree
 
 # nutpie's name for each statistic, and ArviZ's.
 _STATISTICS = {

@@ -106,7 +106,7 @@ class Tape:
         return adjoints.get(0, np.full(len(self.inputs), self.zero))
 
     def _pull_back(self, step: Step, outer: Slots) -> Iterator[tuple[Any, ...]]:
-        """Each operand of a step with its share of the derivative ``outer``, and its sign if negative."""
+        """Each operand with its share of the derivative ``outer``, and its sign if negative."""
         (op, out, a, b), do = step, self.apply
         match op:
             case Op.ADD:
@@ -160,9 +160,9 @@ class Tape:
                     return fixed
                 if op == Op.ADD or (op == Op.SUBTRACT and is_b):
                     return other
-            elif alike and fixed[0] == self.one:
-                if op == Op.MULTIPLY or (is_b and op in (Op.DIVIDE, Op.KEEP)):
-                    return other
+            ignores_one = op == Op.MULTIPLY or (is_b and op in (Op.DIVIDE, Op.KEEP))
+            if alike and fixed[0] == self.one and ignores_one:
+                return other
         if a_alike and b_alike:
             return np.full(len(a), self._record(op, 1, a[:1], b[:1])[0])
         return self._record(op, len(a), self._even(a), self._even(b))

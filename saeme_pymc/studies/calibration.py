@@ -51,7 +51,7 @@ class Calibration:
         for i, (name, p_value) in enumerate(self.p_values.items()):
             ax = axes(figure.add_subplot(rows, columns, i + 1))
             ax.axhspan(*band, color="0.88", zorder=0)
-            ax.hist(self.ranks[name], np.linspace(0, 1, 11), rwidth=0.9)
+            ax.hist(self.ranks[name], 10, range=(0, 1), rwidth=0.9)
             ax.set_title(f"{plain(str(name))}\np = {p_value:.2g}", fontsize="small")
             ax.set(xticks=[], yticks=[])
         return figure

@@ -1,7 +1,6 @@
 """Transition matrices and the shares of the true classes."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -46,8 +45,8 @@ def concentrations(column: str, levels: pd.Index, priors: Priors) -> np.ndarray:
     if len(wrong):
         raise InputError(
             f"The prior for {name} makes a wrong category likelier than the right one for true "
-            f"{listing(wrong)}, so the labels are not identified. The rows are the true categories; "
-            "if the matrix is known, pass it in transition=."
+            f"{listing(wrong)}, so the labels are not identified. The rows are the true "
+            "categories; if the matrix is known, pass it in transition=."
         )
     priors.used[name] = {"dist": "Dirichlet", "a": alpha.tolist()}
     return alpha

@@ -66,8 +66,8 @@ class Priors:
         for name in self.given:
             if name not in self.used:
                 raise InputError(
-                    f"priors names {name!r}, which is not in this model.{suggestion(name, self.used)} "
-                    f"The names are {listing(self.used, 40)}."
+                    f"priors names {name!r}, which is not in this "
+                    f"model.{suggestion(name, self.used)} The names are {listing(self.used, 40)}."
                 )
 
 
@@ -91,8 +91,8 @@ def _checked(name: str, kind: str, prior: Any) -> Prior:
     dist = prior.get("dist") if isinstance(prior, Mapping) else None
     if not isinstance(dist, str) or dist not in allowed:
         raise InputError(
-            f"The prior for {name} must be a mapping whose 'dist' is one of {listing(allowed, 20)}, "
-            f"not {prior!r}.{suggestion(dist, allowed)}"
+            f"The prior for {name} must be a mapping whose 'dist' is one of "
+            f"{listing(allowed, 20)}, not {prior!r}.{suggestion(dist, allowed)}"
         )
     values = {key: value for key, value in prior.items() if key not in ("dist", "on")}
     if "mu" in allowed[dist]:

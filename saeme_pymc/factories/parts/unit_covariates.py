@@ -56,8 +56,9 @@ def per_area_notes(sample: Sample) -> list[str]:
             x, y = (pair - others @ np.linalg.lstsq(others, pair, rcond=None)[0]).T
             if (x @ y) ** 2 * freedom > 12 * (x @ x) * (y @ y):  # chi-squared, p < 0.001
                 notes.append(
-                    f"{term.column} predicts {design.formula.outcome} within areas too, so it is not "
-                    "one value an area with error, and the intervals may be too narrow. Leave out per='area'."
+                    f"{term.column} predicts {design.formula.outcome} within areas too, so it is "
+                    "not one value an area with error, and the intervals may be too narrow. "
+                    "Leave out per='area'."
                 )
     return notes
 

@@ -66,7 +66,7 @@ def coefficients(
 
     normal = np.array([prior["dist"] == "Normal" for prior in chosen])
     total: Any = 0.0
-    for j in np.flatnonzero(~normal):
+    for j in np.flatnonzero(~normal).tolist():
         value = _one_coefficient(f"{name}_raw_{j}", chosen[j], rough[j], 1 / lengths[j], priors)
         total = total + value * uncentre[:, j]
     if normal.any():
