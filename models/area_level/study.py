@@ -126,8 +126,8 @@ def paper(card: Card) -> None:
         )
         worst = study.table.loc[study.table["quantity"].isin(quantities), "mse_mce"].max()
         method = (
-            f"Seed {SEED}, {options['replicates']} replicates. MSE, with the coverage of 95% intervals "
-            f"in brackets; an MSE's Monte Carlo error is at most {worst:.2f}."
+            f"Seed {SEED}, {options['replicates']} replicates. MSE, with the coverage of 95% "
+            f"intervals in brackets; an MSE's Monte Carlo error is at most {worst:.2f}."
         )
         card.write(name, method, _wide(study, quantities), _overall(study, slope))
 

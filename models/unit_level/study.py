@@ -127,7 +127,10 @@ def paper(card: Card) -> None:
     for p in grid["p"]:
         first.loc[(p, "As published"), first.columns[:6]] = PAPER[p]
     error = max(by[name].xs("Our default", level=1)["bias_mce"].max() for name in BETA)
-    method = f"Seed {SEED}, {options['replicates']} replicates. A mean β of our default has a Monte Carlo error of at most {error:.2f}."
+    method = (
+        f"Seed {SEED}, {options['replicates']} replicates. A mean β of our default has a Monte "
+        f"Carlo error of at most {error:.2f}."
+    )
     card.write("table 1", method, first.sort_index(level=0, sort_remaining=False))
 
     records = study.records[study.records["quantity"] == "areas"].join(

@@ -1,0 +1,50 @@
+"""Measure everything, or the parts named, and write docs/performance.md."""
+
+import json
+import os
+import platform
+from importlib.metadata import version
+from pathlib import Path
+
+import pandas as pd
+import psutil
+
+from benchmarks.timing import in_new_process
+from models.zoo import Card, card_beside
+
+PARTS = ("samplers", "start", "baselines", "raking", "knn", "masking", "studies", "large", "scale")
+FIGURES = Path(__file__).with_name("figures.json")
+
+
+def hardware() -> str:
+    """The machine and the versions."""
+    details = Path("/proc/cpuinfo")
+    lines = details.read_text().splitlines() if details.exists() else []
+    processor = next(
+        (x.split(": ")[1] for x in lines if x.startswith("model name")), platform.processor()
+    )
+    libraries = ", ".join(f"{name} {version(name)}" for name in ("pymc", "nutpie", "numpy"))
+    memory = psutil.virtual_memory().total / 2**30
+    return (
+        f"{processor}, {os.cpu_count()} cores, {memory:.0f} GiB. Python "
+        f"{platform.python_version()}, {libraries}."
+    )
+
+
+def main() -> None:
+    """Each part runs in a fresh process, and its figures are kept as soon as it ends."""
+    options = card_beside(__file__)
+    page = Card(Path(__file__).parent.parent / "docs/performance.md", options.tiny, options.only)
+    figures = json.loads(FIGURES.read_text("utf-8")) if FIGURES.exists() else {}
+    for part in filter(page.wants, PARTS):
+        figures[part] = in_new_process(f"{part}.measure", page.tiny)
+        if not page.tiny:
+            FIGURES.write_text(json.dumps(figures, indent=1, ensure_ascii=False) + "\n", "utf-8")
+    table = pd.DataFrame([row for part in PARTS[:-1] for row in figures.get(part, [])])
+    table["met"] = table["met"].map({True: "yes", False: "**no**"})
+    page.write("figures", hardware(), table.rename(columns=str.capitalize))
+    page.write("scale", pd.DataFrame(figures.get("scale", [])))
+
+
+if __name__ == "__main__":
+    main()
