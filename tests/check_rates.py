@@ -150,8 +150,11 @@ def fired(make, replicates, seed):
 if __name__ == "__main__":
     warnings.simplefilter("ignore", sae.SaemeWarning)
     makers = RIGHT | {f"*{name}*": make for name, (make, _) in WRONG.items()}
-    shares = pd.DataFrame({name: fired(make, 50, seed=1).mean() for name, make in makers.items()})
-    print("| Model |", " | ".join(f"`{check}`" for check in shares.index), "|")
-    print("|---" * (len(shares) + 1) + "|")
-    for name, column in shares.items():
-        print(f"| {name} |", " | ".join("" if pd.isna(s) else f"{s:.0%}" for s in column), "|")
+    tests = "regression goodness_of_fit overlap calibration residuals unit_residuals"
+    names = [*tests.split(), "posterior_predictive", "morans_i"]
+    print("| Model |", " | ".join(name.replace("_", " ") for name in names), "|")
+    print("|---" * (len(names) + 1) + "|")
+    for name, make in makers.items():
+        counts = fired(make, 20, seed=1).reindex(columns=names).sum(min_count=1)
+        cells = ("" if pd.isna(count) else f"{count:.0f}" for count in counts)
+        print(f"| {name} |", " | ".join(cells), "|", flush=True)

@@ -146,6 +146,7 @@ def test_a_result_with_no_standard_errors(tmp_path):
     bare = fit.estimates.assign(se=np.nan, cv=np.nan, lower=np.nan, upper=np.nan)
     page = report(tmp_path, [replace(fit, estimates=bare)], fit.estimates["direct"])
     assert "precision cannot be judged" in page.text["summary"]
+    assert (tmp_path / "report.html").read_text("utf-8").count('<td class="unknown">') == 6
     assert not any("nan" in cell for row in page.rows for cell in row)
 
 

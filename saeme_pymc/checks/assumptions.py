@@ -30,7 +30,8 @@ def residuals(result: Result, *, units: bool = False) -> Check:
     fitted, r = found["fitted"].to_numpy(), found["residual"].to_numpy()
     m, worst = len(r), int(np.abs(r).argmax())
     largest = float(abs(r[worst]))
-    name = f"{'row ' * units}{label_text(found.index[worst])}"
+    label = found.index[worst]
+    name = f"{'row ' if units else '' if isinstance(label, str) else 'area '}{label_text(label)}"
     # Each test: its size, its p-value, the size that matters, and what it means.
     tests = {
         "curvature": (*_curvature(fitted, r), 0.1, "bend with the fitted values"),
@@ -51,6 +52,8 @@ def residuals(result: Result, *, units: bool = False) -> Check:
         finding = f"{', '.join(others)}{' and ' * bool(others)}{last} ({p_text(p_value)})"
     kind = "unit" if units else "area"
     sentence = f"The {m:,} {kind} residuals {finding}. The largest is {r[worst]:.1f}, for {name}."
+    if m < len(result.tables["unit_residuals" if units else "residuals"].dropna()):
+        sentence += f" Areas that expect under {_FEWEST_CASES} cases are left out."
     if fired:
         sentence += " Check the data there, and try another transform or further covariates."
     table = table[["size", "p_value", "fired"]]

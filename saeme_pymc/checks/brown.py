@@ -151,7 +151,7 @@ def calibration(result: Result, regions: Any = None, *, sizes: Any = None) -> Ch
     worst = int(table["z"].abs().argmax())
     where = "Over all areas"
     if len(table) > 1:
-        where = f"Of {len(table):,} regions, {label_text(labels[worst])} agrees least. There"
+        where = f"In “{label_text(labels[worst])}”, the worst of {len(table):,} regions,"
     model, direct = table["estimate"].iloc[worst], table["direct"].iloc[worst]
     finding = "more than chance explains" if fired else "within chance"
     sentence = (
@@ -170,4 +170,6 @@ def _complete(values: pd.Series, name: str) -> pd.Series:
 
 
 def _rounded(value: float, digits: int = 2) -> str:
-    return f"{value:,.0f}" if abs(value) >= 10**digits - 0.5 else f"{value:.{digits}g}"
+    if abs(value) >= 10**digits - 0.5:
+        return f"{value:,.0f}"
+    return np.format_float_positional(value, digits, fractional=False, trim="-")

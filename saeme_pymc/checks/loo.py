@@ -102,7 +102,8 @@ def _total(terms: pd.Series) -> list[float]:
 
 def _same_data(one: Result, other: Result) -> bool:
     assert one._tree is not None and other._tree is not None
-    (first,), (second,) = (fit._tree["observed_data"].data_vars.values() for fit in (one, other))
+    (first,) = one._tree["observed_data"].data_vars.values()
+    (second,) = other._tree["observed_data"].data_vars.values()
     if first.dims != second.dims or first.shape != second.shape:
         return False
     second = second.reindex_like(first)  # the order of the rows does not matter

@@ -19,11 +19,13 @@ def transition(result: Result, column: str | None = None, *, ax: Axes | None = N
     ax.pcolormesh(matrix.to_numpy(float), cmap="Blues", vmin=0, vmax=1, edgecolors="white")
     if rows <= _MOST_PRINTED:
         for (row, place), value in np.ndenumerate(matrix.to_numpy(float)):
-            look = {"color": "white" if value > 0.55 else INK, "fontsize": 9 if rows < 7 else 7}
-            ax.text(place + 0.5, row + 0.5, f"{value:.2f}", ha="center", va="center", **look)
+            shade, size = "white" if value > 0.55 else INK, 9 if rows < 7 else 7
+            x, y = place + 0.5, row + 0.5
+            ax.text(x, y, f"{value:.2f}", ha="center", va="center", color=shade, fontsize=size)
     labels = [plain(label, 16) for label in matrix.columns]
-    slant = {"rotation": 40, "ha": "right"} if columns * max(map(len, labels)) > 36 else {}
-    ax.set_xticks(np.arange(columns) + 0.5, labels, **slant)
+    ax.set_xticks(np.arange(columns) + 0.5, labels)
+    if columns * max(map(len, labels)) > 36:
+        ax.tick_params(axis="x", labelrotation=90)
     ax.set_yticks(np.arange(rows) + 0.5, [plain(label, 16) for label in matrix.index])
     ax.set(xlabel=plain(f"Observed {column}", 40), ylabel=plain(f"True {column}", 40))
     ax.set_ylim(rows, 0)

@@ -17,7 +17,6 @@ from saeme_pymc.checks.predictive import replicates
 from saeme_pymc.plots.style import GREY, INK, MANY, PALETTE, axes, dots, legend, plain
 from saeme_pymc.results.result import Result
 
-_SQUARE = (4.6, 4.0)
 _ALARM = PALETTE[1]
 _MOST_REGIONS = 25  # that can be named along an axis
 
@@ -27,7 +26,7 @@ def against_direct(result: Result, *, ax: Axes | None = None) -> Axes:
 
     A right model has its line near the wedge, which opens from the line of equality.
     """
-    pairs, ax = paired(result, with_errors=False), axes(ax, _SQUARE)
+    pairs, ax = paired(result, with_errors=False), _square(ax)
     x = pairs["estimate"]
     dots(ax, x, pairs["direct"])
     ends = np.array([x.min(), x.mean(), x.max()])
@@ -44,7 +43,7 @@ def against_direct(result: Result, *, ax: Axes | None = None) -> Axes:
 
 def goodness_of_fit(result: Result, *, ax: Axes | None = None) -> Axes:
     """Each area's standardised gap between the direct and the model estimate."""
-    table, ax = checks.goodness_of_fit(result).table, axes(ax, _SQUARE)
+    table, ax = checks.goodness_of_fit(result).table, _square(ax)
     _around_zero(ax, table["direct_se"], table["z"])
     ax.set(xlabel="Direct standard error", ylabel="Direct less model, standardised")
     return ax
@@ -52,18 +51,15 @@ def goodness_of_fit(result: Result, *, ax: Axes | None = None) -> Axes:
 
 def overlap(result: Result, *, ax: Axes | None = None) -> Axes:
     """The narrowed direct intervals around the model's, which are centred on zero."""
-    table, ax = checks.overlap(result).table.sort_values("direct_half_width"), axes(ax, _SQUARE)
+    table, ax = checks.overlap(result).table.sort_values("direct_half_width"), _square(ax)
     x, many = np.arange(1, len(table) + 1), len(table) > MANY
     gap, half = table["direct"] - table["estimate"], table["direct_half_width"]
-    for rows, shade, label in (
-        (table["overlaps"], GREY, "Direct"),
-        (~table["overlaps"], _ALARM, "Apart"),
-    ):
-        if rows.any():
-            look = {"color": shade, "linewidth": 0.3 if many else 1, "rasterized": many}
-            ax.vlines(x[rows], (gap - half)[rows], (gap + half)[rows], label=label, **look)
-    look = {"color": PALETTE[0], "alpha": 0.35, "linewidth": 0, "rasterized": many, "zorder": 3}
-    ax.fill_between(x, -table["half_width"], table["half_width"], step="mid", label="Model", **look)
+    for label, shade, overlaps in (("Direct", GREY, True), ("Apart", _ALARM, False)):
+        if (rows := table["overlaps"] == overlaps).any():
+            ends, width = ((gap - half)[rows], (gap + half)[rows]), 0.3 if many else 1
+            ax.vlines(x[rows], *ends, label=label, color=shade, lw=width, rasterized=many)
+    band = ax.fill_between(x, -table["half_width"], table["half_width"], step="mid", label="Model")
+    band.set(color=PALETTE[0], alpha=0.35, linewidth=0, rasterized=many, zorder=3)
     ax.set(xlabel="Areas, from the most precise", ylabel="Distance from the model")
     legend(ax)
     return ax
@@ -73,8 +69,8 @@ def calibration(
     result: Result, regions: Any = None, *, sizes: Any = None, ax: Axes | None = None
 ) -> Axes:
     """Each region's direct mean less the model's, with the 95% range of chance."""
-    table, ax = checks.calibration(result, regions, sizes=sizes).table, axes(ax, _SQUARE)
-    table = table.sort_values("z")
+    table, ax = checks.calibration(result, regions, sizes=sizes).table, _square(ax)
+    table = table.sort_values("z") if len(table) > _MOST_REGIONS else table[::-1]
     y, half = np.arange(len(table)), 1.96 * table["se"]
     ax.barh(y, 2 * half, 0.7, left=-half, color=GREY, alpha=0.25, label="Chance")
     dots(ax, table["direct"] - table["estimate"], y)
@@ -94,7 +90,7 @@ def calibration(
 
 def residuals(result: Result, *, units: bool = False, ax: Axes | None = None) -> Axes:
     """Standardised residuals of the areas, or of the units, against the fitted values."""
-    table, ax = standardised(result, units), axes(ax, _SQUARE)
+    table, ax = standardised(result, units), _square(ax)
     _around_zero(ax, table["fitted"], table["residual"])
     scale = result.provenance.get("transform")
     ax.set_xlabel("Fitted value" + (f", on the {plain(scale)} scale" if scale else ""))
@@ -104,7 +100,7 @@ def residuals(result: Result, *, units: bool = False, ax: Axes | None = None) ->
 
 def quantiles(result: Result, *, units: bool = False, ax: Axes | None = None) -> Axes:
     """Sorted residuals against normal quantiles, with a pointwise 95% band."""
-    values, ax = np.sort(standardised(result, units)["residual"]), axes(ax, _SQUARE)
+    values, ax = np.sort(standardised(result, units)["residual"]), _square(ax)
     m = len(values)
     expected = stats.norm.ppf((np.arange(m) + 0.5) / m)
     rank = np.unique(np.round(stats.norm.cdf(np.linspace(-4.5, 4.5, 90)) * (m - 1))).astype(int)
@@ -119,10 +115,10 @@ def quantiles(result: Result, *, units: bool = False, ax: Axes | None = None) ->
 
 def posterior_predictive(result: Result, *, seed: int | None = 0, ax: Axes | None = None) -> Axes:
     """The distribution of the direct estimates, over those of surveys drawn from the model."""
-    (observed, _, copies, _), ax = replicates(result, seed, most=40), axes(ax, _SQUARE)
+    (observed, _, copies, _), ax = replicates(result, seed, most=40), _square(ax)
     share = np.linspace(0, 1, min(len(observed), 101))
     lines = ax.plot(np.quantile(copies, share, axis=1), share, color=PALETTE[0], alpha=0.15, lw=0.8)
-    lines[0].set(label="Drawn from the model", alpha=0.5)
+    lines[0].set(label="From the model", alpha=0.5)
     ax.plot(np.quantile(observed, share), share, color=INK, linewidth=1.6, label="Real")
     ax.set(xlabel="Direct estimate", ylabel="Share of areas below")
     legend(ax)
@@ -131,7 +127,7 @@ def posterior_predictive(result: Result, *, seed: int | None = 0, ax: Axes | Non
 
 def morans_i(result: Result, neighbours: Any = None, *, ax: Axes | None = None) -> Axes:
     """Each area's residual against the mean of its neighbours' residuals."""
-    check, ax = checks.morans_i(result, neighbours), axes(ax, _SQUARE)
+    check, ax = checks.morans_i(result, neighbours), _square(ax)
     table = check.table.dropna()
     dots(ax, table["residual"], table["neighbours"])
     ends = np.array([table["residual"].min(), table["residual"].max()])
@@ -149,12 +145,18 @@ def pareto_k(result: Result, *, ax: Axes | None = None) -> Axes:
 
 def draw_pareto_k(k: pd.Series, limit: float, ax: Axes | None) -> Axes:
     """The same picture from values that are already known."""
-    ax, values = axes(ax, _SQUARE), k.to_numpy().clip(max=2)
+    ax, values = _square(ax), k.to_numpy().clip(max=2)
     x, high = np.arange(1, len(k) + 1), values > limit
     dots(ax, x[~high], values[~high])
     dots(ax, x[high], values[high], _ALARM)
     ax.axhline(limit, color=GREY, linestyle="--", linewidth=1)
     ax.set(xlabel="Observation", ylabel="Pareto k")
+    return ax
+
+
+def _square(ax: Axes | None) -> Axes:
+    ax = axes(ax, (4.6, 4.0))
+    ax.locator_params(axis="x", nbins=4)  # in a small panel, longer numbers would collide
     return ax
 
 

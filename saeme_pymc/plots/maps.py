@@ -8,7 +8,7 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.collections import PathCollection
 from matplotlib.path import Path
-from matplotlib.ticker import PercentFormatter
+from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from saeme_pymc.checks.lineup import numbers_by_area
 from saeme_pymc.inputs.table import Table
@@ -50,7 +50,7 @@ def area_map(
     shown = np.full(len(shapes), np.nan)
     if values.notna().any():
         shown = numbers_by_area(values, shapes.index, "the figures").to_numpy()
-    is_cv, ax = values.name == "cv", axes(ax, (6, 5))
+    is_cv, ax = values.name == "cv", axes(ax, map_size(shapes, 6))
     patches = PathCollection(
         _outlines(shapes.geometry.to_numpy()),
         array=shown,
@@ -64,19 +64,33 @@ def area_map(
     )
     ax.add_collection(patches)
     west, south, east, north = shapes.total_bounds
-    degrees = shapes.crs is not None and shapes.crs.is_geographic
-    ax.set(xlim=(west, east), ylim=(south, north))
-    ax.set_aspect(1 / np.cos(np.radians((south + north) / 2)) if degrees else 1)
+    ax.set(xlim=(west, east), ylim=(south, north), aspect=_stretch(shapes))
     ax.set_axis_off()
     low, high = limits or (-np.inf, np.inf)
     beyond = bool(np.any(shown < low)) + 2 * bool(np.any(shown > high))
-    look = {"shrink": 0.7, "aspect": 30, "extend": ("neither", "min", "max", "both")[beyond]}
-    bar = ax.figure.colorbar(patches, ax=ax, location="bottom", pad=0.03, **look)
+    extend = ("neither", "min", "max", "both")[beyond]
+    bar = ax.figure.colorbar(
+        patches, ax=ax, location="bottom", pad=0.03, shrink=0.7, aspect=30, extend=extend
+    )
+    bar.locator = MaxNLocator(4, steps=[1, 2, 5, 10])
     bar.set_label(plain(label, 40))
     bar.outline.set_visible(False)  # type: ignore[operator]
     if is_cv:
         bar.formatter = PercentFormatter(1)
     return ax
+
+
+def map_size(shapes: Any, width: float) -> tuple[float, float]:
+    """Inches for a map of that width with its colour bar."""
+    west, south, east, north = shapes.total_bounds
+    return width, 0.75 + width * min(_stretch(shapes) * (north - south) / (east - west), 1)
+
+
+def _stretch(shapes: Any) -> float:
+    """A degree of latitude is longer than one of longitude."""
+    if shapes.crs is None or not shapes.crs.is_geographic:
+        return 1.0
+    return float(1 / np.cos(np.radians(shapes.total_bounds[1::2].mean())))
 
 
 def _outlines(shapes: np.ndarray) -> list[Path]:

@@ -53,7 +53,7 @@ def estimates(results: Any, truth: Any = None, *, ax: Axes | None = None) -> Axe
     ax.set_ylabel(plain(lineup.outcome, 40))
     ax.grid(False, axis="x")
     if methods > 1 or lineup.truth is not None:
-        legend(ax, 6 if max(map(len, lineup.frames)) <= 18 else 3)
+        legend(ax, 7 if sum(map(len, lineup.frames)) <= 90 else 3)
     return ax
 
 
@@ -98,7 +98,7 @@ def parameter(results: Any, name: str, *, ax: Axes | None = None) -> Axes:
     if ax.get_xlim()[0] < 0 < ax.get_xlim()[1]:
         ax.axvline(0, color=GREY, linewidth=1)
     _rows(ax, labels)
-    ax.xaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
+    ax.xaxis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10]))
     ax.set_xlabel(plain(name, 28))
     return ax
 

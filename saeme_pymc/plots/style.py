@@ -54,21 +54,21 @@ def colour(position: int) -> str:
 def dots(ax: "Axes", x: Any, y: Any, shade: str = PALETTE[0], **options: Any) -> None:
     """A scatter whose points get smaller and fainter as they get more."""
     many = len(x) > MANY
-    look = {"markersize": 2.2 if many else 4.5, "alpha": 0.4 if many else 0.8} | options
-    ax.plot(x, y, "o", color=shade, markeredgewidth=0, rasterized=many, **look)
+    options = {"markersize": 2.2 if many else 4.5, "alpha": 0.4 if many else 0.8, **options}
+    ax.plot(x, y, "o", color=shade, markeredgewidth=0, rasterized=many, **options)
 
 
 def legend(ax: "Axes", columns: int = 3) -> None:
     """A legend above the axes, where it hides nothing."""
     key = ax.legend(
-        loc="lower left",
-        bbox_to_anchor=(0, 1),
+        loc="lower right",
+        bbox_to_anchor=(1, 1),
         ncols=columns,
         frameon=False,
         fontsize=9,
         borderaxespad=0.2,
-        columnspacing=1.2,
-        handlelength=1.3,
+        columnspacing=0.9,
+        handlelength=1.1,
         handletextpad=0.4,
     )
     for line in key.get_lines():

@@ -6,8 +6,9 @@ import numpy as np
 import pandas as pd
 
 from saeme_pymc import plots
-from saeme_pymc.checks.precision import cell_sizes, flags
+from saeme_pymc.checks.precision import cell_sizes
 from saeme_pymc.errors import label_text, listing
+from saeme_pymc.plots.maps import map_size
 from saeme_pymc.reports.blocks import (
     Cell,
     Fold,
@@ -25,10 +26,10 @@ from saeme_pymc.reports.blocks import (
 )
 from saeme_pymc.reports.comparison import accuracy
 from saeme_pymc.reports.estimates import (
-    FLAG_STYLES,
     MOST_CELLS,
     estimate_format,
     flag_key,
+    marks,
     with_interval,
 )
 from saeme_pymc.reports.figures import THIRD, WIDE, drawn
@@ -114,10 +115,10 @@ def _crosstab(subject: Subject, name: str, outcomes: list[str]) -> Grid:
     kept, show = row_codes < shown, estimate_format(subject)
     cells = [[Cell("")] * len(tops) for _ in range(shown)]
     some = frame[kept][["estimate", "lower", "upper"]].assign(
-        flag=flags(frame["cv"][kept], subject.bands), row=row_codes[kept], column=column_codes[kept]
+        mark=marks(frame[kept], subject), row=row_codes[kept], column=column_codes[kept]
     )
     for cell in some.itertuples():
-        cells[cell.row][cell.column] = with_interval(cell, show, FLAG_STYLES.get(cell.flag, ""))
+        cells[cell.row][cell.column] = with_interval(cell, show, cell.mark)
     totals = np.bincount(row_codes, frame["estimate"])
     rows = [[*labels(stubs[i]), *cells[i], Cell(show(totals[i]), "total")] for i in range(shown)]
     sums = [*np.bincount(column_codes, frame["estimate"]), totals.sum()]
@@ -140,12 +141,14 @@ def _crosstab(subject: Subject, name: str, outcomes: list[str]) -> Grid:
 def _share_maps(subject: Subject, area: str, outcomes: list[str]) -> list[Any]:
     """The first method's share of each category, by area."""
     name, result = next(iter(subject.results.items()))
-    counts, pictures = result.estimates["estimate"], []
+    counts, pictures = result.estimates["estimate"], list[Picture]()
     totals = counts.groupby(area, observed=True).sum()
     for outcome in outcomes:
         for category, some in counts.groupby(outcome, observed=True):
             if len(pictures) < _MOST_MAPS:
                 share = (some.groupby(area, observed=True).sum() / totals).rename("Share")
-                source = drawn(plots.area_map, (THIRD, 3.3), share, subject.shapes)
+                source = drawn(
+                    plots.area_map, map_size(subject.shapes, THIRD), share, subject.shapes
+                )
                 pictures.append(Picture(source, f"{outcome}: {category}"))
     return [Text(f"Shares by area under {name}", "heading"), Gallery(pictures, 3)]

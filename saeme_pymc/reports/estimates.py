@@ -7,6 +7,7 @@ import pandas as pd
 
 from saeme_pymc import plots
 from saeme_pymc.checks.precision import FLAGS, flags
+from saeme_pymc.plots.maps import map_size
 from saeme_pymc.plots.methods import MOST_NAMED
 from saeme_pymc.reports.blocks import (
     MISSING,
@@ -29,7 +30,6 @@ from saeme_pymc.reports.subject import Subject
 
 MOST_CELLS = 80_000  # about 1.5 MB of page
 _MOST_PARAMETERS = 12  # that get a picture
-FLAG_STYLES = {"caution": "caution", "unreliable": "unreliable"}
 
 
 def estimates(subject: Subject) -> list[Any]:
@@ -53,23 +53,22 @@ def maps(subject: Subject) -> list[Any]:
     """Each method's estimates and CVs, on scales that all methods share."""
     if subject.shapes is None or subject.dimensions:
         return []
-    blocks: list[Any] = []
-    columns = _columns(subject)
-    size = (HALF, 4.4) if columns == 2 else (THIRD, 3.3)
-    for column, heading in (("estimate", "Estimates"), ("cv", "Coefficients of variation")):
+    columns, galleries = _columns(subject), []
+    size = map_size(subject.shapes, HALF if columns == 2 else THIRD)
+    for column, heading in (("estimate", "Estimate"), ("cv", "CV")):
         values = subject.lineup.column(column)
         if values.isna().all(axis=None):
             continue
         # A few wild values would leave every other area the same colour.
         low, high = np.nanquantile(values, (0.01, 0.99) if values.size > 200 else (0, 1))
-        pictures = [
-            Picture(
-                drawn(plots.area_map, size, fit, subject.shapes, column, limits=(low, high)), name
-            )
-            for name, fit in subject.results.items()
-        ]
-        blocks += [Text(heading, "heading"), Gallery(pictures, columns)]
-    return [Text("All methods share one scale. Areas with no figure are grey."), *blocks]
+        pictures = []
+        for name, fit in subject.results.items():
+            source = drawn(plots.area_map, size, fit, subject.shapes, column, limits=(low, high))
+            pictures.append(Picture(source, f"{heading}: {name}"))
+        galleries.append(Gallery(pictures, columns))
+    if len(subject.results) == 1:
+        return [Gallery([gallery.pictures[0] for gallery in galleries], columns)]
+    return [Text("All methods share one scale. Areas with no figure are grey."), *galleries]
 
 
 def precision(subject: Subject) -> list[Any]:
@@ -141,10 +140,18 @@ def estimate_format(subject: Subject) -> Format:
     return rounding(se if (se > 0).any(axis=None) else subject.lineup.column("estimate") / 100)
 
 
+def marks(frame: pd.DataFrame, subject: Subject) -> list[str]:
+    """Each row's style. One with no CV must not look reliable, unless it is exact."""
+    styles = dict(zip(FLAGS, ("", "caution", "unreliable", "unknown"), strict=True))
+    spared = frame["estimate"].isna() | (frame["se"] == 0)
+    found = zip(flags(frame["cv"], subject.bands), spared, strict=True)
+    return ["" if spare else styles[flag] for flag, spare in found]
+
+
 def flag_key(subject: Subject) -> str:
     """What the marks on a table mean."""
     low, high = (f"{100 * band:g}%" for band in subject.bands)
-    return f"* CV above {low}: use with caution. ** CV above {high}: unreliable."
+    return f"* CV above {low}: use with caution. ** CV above {high}: unreliable. ? No CV."
 
 
 def _by_area(subject: Subject) -> Grid:
@@ -161,9 +168,8 @@ def _by_area(subject: Subject) -> Grid:
         some = frame.iloc[shown]
         both = [with_interval(row, show) for row in some.itertuples()]
         apart = [[Cell(cell.text) for cell in both], [Cell(cell.small or MISSING) for cell in both]]
-        styles = [FLAG_STYLES.get(flag, "") for flag in flags(some["cv"], subject.bands)]
         columns += [both] if stacked else apart
-        columns.append(list(map(Cell, map(percent, some["cv"]), styles)))
+        columns.append(list(map(Cell, map(percent, some["cv"]), marks(some, subject))))
     each = ["Estimate", "CV"] if stacked else ["Estimate", subject.intervals, "CV"]
     top = [Cell("", span=index.nlevels), *(Cell("") for _ in known)]
     top += [Cell(name, "group", span=len(each)) for name in lineup.frames]

@@ -82,7 +82,8 @@ def _precision(subject: Subject) -> list[str]:
         first += f", against {percent(direct.median())} for the direct estimates"
     elif len(cv) > 1:
         first += f"; the largest is {percent(cv.max())}, for {named(cv.idxmax())}"
-    sentences = [f"{first}.", subject.checks[best]["reliability"].sentence]
+    flagged = subject.checks[best]["reliability"].sentence
+    sentences = [f"{first}.", f"By its figures, {flagged[0].lower()}{flagged[1:]}"]
     if lineup.truth is None:
         sentences.append("A CV is a method's own claim, and holds only if its assumptions do.")
     return sentences
