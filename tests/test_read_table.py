@@ -7,6 +7,7 @@ import warnings
 from decimal import Decimal
 from pathlib import Path
 from types import SimpleNamespace
+from zipfile import ZipFile
 
 import numpy as np
 import openpyxl
@@ -202,6 +203,7 @@ def test_codes_stay_codes(read):
         "a,b,c,d\n007,12345678901234567890,1E5,7\n010,12345678901234567891,2E5,8\n", text="d"
     )
     assert frame.iloc[1].tolist() == ["010", "12345678901234567891", "2E5", "8"]
+    assert read("a,b,c\nNA,-9,01.1\nNA,02,01.10\n").iloc[1].tolist() == ["NA", "02", "01.10"]
     assert read("a,n\nx,007\n", numbers=["n"])["n"].tolist() == [7]
     assert read("a,y\n1,5\n2A,6\n3,7\n", warns="kept as text")["a"].tolist() == ["1", "2A", "3"]
     read("a,y\n1.1,5\n1.2,6\n1.10,7\n", warns="1.1 and 1.10")
@@ -287,6 +289,14 @@ def test_what_a_sheet_shows_is_what_is_read(read, tmp_path):
 def test_a_formula_with_no_value_is_not_a_missing_value(read, tmp_path):
     with pytest.raises(sae.InputError, match="B3 has a formula"):
         read(workbook(tmp_path / "a.xlsx", Data=[["a", "y"], ["A", 1], ["B", "=B2*2"]]))
+
+
+def test_a_formula_that_gave_empty_text_is_a_missing_value(read, tmp_path):
+    source = workbook(tmp_path / "a.xlsx", Data=[["a", "y"], ["A", 1], ["B", '=""']])
+    with ZipFile(source) as old, ZipFile(tmp_path / "b.xlsx", "w") as new:
+        for name in old.namelist():  # as Excel marks it
+            new.writestr(name, old.read(name).replace(b'<c r="B3"', b'<c r="B3" t="str"'))
+    assert read(tmp_path / "b.xlsx")["y"].isna().tolist() == [False, True]
 
 
 def test_the_old_excel_format(read):

@@ -19,7 +19,8 @@ _TO_PYTHON = {
     ".": str.maketrans("", "", f",{_SPACES}%"),
     ",": str.maketrans(",", ".", f".{_SPACES}%"),
 }
-_CODE = re.compile(r"0\d+|\d{16,}|\d+E\d+")  # as a number, each would lose something
+_PADDED = re.compile(r"0\d[\d.]*")
+_LONG_CODE = re.compile(r"\d{16,}|\d+E\d+")  # as a number, each would lose something
 _MOST_COMPARED = 20_000
 
 
@@ -78,8 +79,10 @@ class Column:
     @cached_property
     def holds_codes(self) -> bool:
         """Whether reading it as numbers would change a label such as 007."""
+        if any(map(_PADDED.fullmatch, self.texts)):
+            return True
         measured = re.compile(r"^-|[.,]\d").search
-        return not any(map(measured, self.texts)) and any(map(_CODE.fullmatch, self.texts))
+        return not any(map(measured, self.texts)) and any(map(_LONG_CODE.fullmatch, self.texts))
 
     def where(self, text: str) -> str:
         """``'1,234' in row 5``."""
@@ -106,6 +109,8 @@ def typed(
     notes: list[str],
 ) -> pd.DataFrame:
     """The table. ``text`` and ``numbers`` name the columns whose kind is not to be guessed."""
+    if columns[0].texts == ["NA"]:  # a table of that one area
+        text = [*text, columns[0].name]
     numeric = {
         column.name: column
         for column in columns

@@ -11,10 +11,8 @@ _MARKS = (  # UTF-32's mark starts with UTF-16's
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_CODE_PAGES = (
-    *(f"cp{page}" for page in (1252, 1250, 1251, 1253, 1254, 1255, 1256, 1257, 874, 850, 866)),
-    *("cp932", "gb18030", "cp949", "cp950", "mac_roman", "koi8_r"),
-)
+_ALPHABETS = [f"cp{page}" for page in (1252, 1250, 1251, 1253, 1254, 1255, 1256, 1257)]
+_OTHERS = ["cp932", "gb18030", "cp949", "cp950", "cp874", "cp850", "cp866", "mac_roman", "koi8_r"]
 _ESCAPED = re.compile("[\udc80-\udcff]")  # where surrogateescape puts the bytes that are not UTF-8
 _SAMPLE = 10**6
 
@@ -82,5 +80,8 @@ def _code_page(sample: bytes) -> str:
         return "cp1252"
     from charset_normalizer import from_bytes
 
-    best = from_bytes(sample, cp_isolation=list(_CODE_PAGES)).best()
+    # Windows' alphabets keep capitals at C0 to DF and small letters above them.
+    words = re.findall(rb"[\x80-\xff]{3,}", sample)
+    cased = words and all(re.fullmatch(rb"[\xc0-\xdf]?[\xe0-\xff]+", word) for word in words)
+    best = from_bytes(sample, cp_isolation=_ALPHABETS + ([] if cased else _OTHERS)).best()
     return "latin_1" if best is None else best.encoding

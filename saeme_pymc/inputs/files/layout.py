@@ -209,7 +209,7 @@ def _units(top: Rows, header: int, missing: list[str], notes: list[str]) -> list
     if len(top) < 3 or not words or any(map(is_number, words)):
         return []
     labelled = any(re.search(r"\w", cell) for place, cell in enumerate(row) if place not in numeric)
-    if (len(words) > 1 and not labelled) or all(map(_UNIT.fullmatch, words)):
+    if not labelled or all(map(_UNIT.fullmatch, words)):
         notes.append(f"Row {number}, {_shown(row)}, was left out as a row of units.")
         return [number]
     if len(set(words)) > 1:

@@ -48,7 +48,7 @@ def read_statistical(
 
     suffix = file.suffix.lower()
     read = getattr(pyreadstat, _READERS[suffix])
-    options = {"encoding": encoding} if encoding and suffix != ".por" else {}
+    options: dict[str, Any] = {"encoding": encoding} if encoding and suffix != ".por" else {}
     _, shape = read(str(file), metadataonly=True, **options)
     check_size((shape.number_rows or 0) * shape.number_columns, MOST_CELLS, "cells")
     frame, about = read(str(file), **options)
@@ -79,6 +79,9 @@ def tidied(
     table = {}
     for name, values in frame.items():
         column, known = str(name), labels.get(str(name), {})
+        if not all(map(pd.api.types.is_hashable, values.dropna()[:1])):  # Parquet can nest lists
+            table[column] = values
+            continue
         if pd.api.types.infer_dtype(values) == "string":
             values = _each(values, lambda cell: _trim(cell) or None)
         if missing:
