@@ -71,7 +71,7 @@ def _packed(result: Result) -> xr.Dataset:
     store = bytearray(1)  # netCDF takes a dimension of length zero for an unlimited one
     values = {f.name: getattr(result, f.name) for f in fields(result) if f.name != "_tree"}
     manifest = json.dumps(encode(values, store), separators=(",", ":"), allow_nan=False)
-    parts = {"manifest": manifest.encode("ascii"), "arrays": store}
+    parts: dict[str, Any] = {"manifest": manifest.encode("ascii"), "arrays": store}
     return xr.Dataset({k: (f"{k}_byte", np.frombuffer(v, np.uint8)) for k, v in parts.items()})
 
 
@@ -92,7 +92,8 @@ def _writable(group: xr.Dataset) -> xr.Dataset:
     for name, labels in group.coords.items():
         if labels.dtype == object:
             group = group.assign_coords({name: (labels.dims, labels.to_numpy().astype(str))})
-    for holder in (group, *group.variables.values()):
+    holders: list[Any] = [group, *group.variables.values()]
+    for holder in holders:
         holder.attrs = {
             key: value if isinstance(value, Real) and not isinstance(value, bool) else str(value)
             for key, value in holder.attrs.items()

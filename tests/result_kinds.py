@@ -1,0 +1,96 @@
+"""A small result of every kind, on synthetic data.
+
+Run as a script, it adds the files that ``formats/`` lacks for the current format. It never
+replaces one: they stand for the files that users have saved.
+"""
+
+import sys
+import warnings
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import saeme_pymc as sae
+from saeme_pymc.results.storage import FORMAT
+
+FOLDER = Path(__file__).parent / "formats"
+TINY = {"seed": 1, "draws": 10, "tune": 60, "chains": 2, "progress": False}
+
+# Plain arithmetic, so that the data stay the same whatever becomes of NumPy's generators.
+_UNIT, _AREA = np.arange(240), np.arange(12)
+PEOPLE = pd.DataFrame(
+    {
+        "area": [f"{i % 12:02d}" for i in _UNIT],
+        "x": np.sin(_UNIT * 1.7) + _UNIT % 12 / 6,
+        "z": np.where(np.sin(_UNIT**2) > _UNIT % 12 / 12 - 0.5, "a", "b"),
+        "job": np.where(np.cos(_UNIT**2 * 0.3) > 0, "in work", "no work"),
+        "big": _UNIT >= 150,
+        "weight": np.where(_UNIT < 96, 2.5, np.nan),
+    }
+).assign(y=lambda p: 10 + p["x"] + 2 * (p["z"] == "b") + np.cos(_UNIT**2) + np.sin(_UNIT % 12))
+SAMPLE, POPULATION = PEOPLE[:96], PEOPLE[["area", "x", "z"]]
+AREAS = pd.DataFrame(
+    {
+        "area": PEOPLE["area"][:12],
+        "y": 10 + _AREA / 3 + 2 * np.sin(_AREA**2),
+        "w": _AREA / 2 + np.cos(_AREA),
+        "v": np.sqrt(_AREA * 5 % 12),
+    }
+)
+SIZES = pd.Series(20.0, pd.Index(AREAS["area"]))
+MARGINS = PEOPLE.value_counts(["area", "z"]).reset_index()
+TOTALS = PEOPLE.value_counts(["z", "job"]).reset_index()
+
+_MATRIX = {"z": [[0.9, 0.1], [0.1, 0.9]]}
+_CHAIN = list(zip(AREAS["area"][:-1], AREAS["area"][1:], strict=True))
+_BY_AREA = {"data": AREAS, "area": "area", "sampling_var": 0.5}
+_BY_UNIT = {"sample": SAMPLE, "area": "area", "population": POPULATION}
+_MISCLASSIFIED = {**_BY_UNIT, "transition": _MATRIX, "population_labels": "observed"}
+_CELLS = {"outcome": "job", "by": ["z"], "area": "area", "margins": MARGINS, "totals": TOTALS}
+
+KINDS = {
+    "direct": lambda: sae.baselines.direct("y", SAMPLE, area="area", weight="weight"),
+    "fay_herriot": lambda: sae.baselines.fay_herriot("y ~ bs(w, df=3) + scale(v)", **_BY_AREA),
+    "ybarra_lohr": lambda: sae.baselines.ybarra_lohr("y ~ me(w, var=0.1)", **_BY_AREA),
+    "nested_error": lambda: sae.baselines.nested_error("y ~ poly(x, 2) + z", **_BY_UNIT),
+    "mc_simex": lambda: sae.baselines.mc_simex(
+        "y ~ x + mc(z)", **_MISCLASSIFIED, simulations=5, seed=1
+    ),
+    "generalised_raking": lambda: sae.baselines.generalised_raking(SAMPLE, **_CELLS),
+    "calibrated_knn": lambda: sae.baselines.calibrated_knn(
+        PEOPLE.assign(y=PEOPLE["y"].where(PEOPLE["big"] | PEOPLE["weight"].notna())),
+        outcome="y", features=["x", "z"], area="area", in_big_data="big", weight="weight",
+        k=3, bootstraps=20, seed=1,
+    ),
+    "area_level": lambda: sae.area_level(
+        "y ~ me(w, var=0.1) + scale(v)", **_BY_AREA, neighbours=_CHAIN
+    ).fit(**TINY),
+    "masked_area_level": lambda: sae.masked_area_level(
+        "y ~ mc(z) + me(x, alpha=0.2)", **_BY_AREA, records=POPULATION, transition=_MATRIX
+    ).fit(**TINY),
+    "unit_level": lambda: sae.unit_level("y ~ x + mc(z)", **_MISCLASSIFIED).fit(**TINY),
+    "table": lambda: sae.table(SAMPLE, **_CELLS).fit(**TINY),
+    "benchmarked": lambda: sae.benchmark(result_of("area_level"), 12.0, sizes=SIZES),
+    "aggregated": lambda: sae.aggregate(result_of("table"), ["z", "job"]),
+}  # fmt: skip
+
+NEW_AREAS = {
+    **dict.fromkeys(["fay_herriot", "ybarra_lohr", "area_level", "masked_area_level"], AREAS[3:8]),
+    **dict.fromkeys(["nested_error", "mc_simex", "unit_level"], POPULATION),
+}
+
+
+@cache
+def result_of(kind):
+    return KINDS[kind]()
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", sae.SaemeWarning)
+    for kind in sys.argv[1:] or KINDS:
+        major = result_of(kind).provenance["versions"]["pymc"].split(".")[0]
+        path = FOLDER / str(FORMAT) / f"{kind}.pymc{major}.nc"
+        if not path.exists():
+            result_of(kind).save(path)
