@@ -71,7 +71,11 @@ def prepare(spec: Spec) -> Plan:
     jobs = {}
     for name, entry in spec.entries.items():
         with within(place_of(name)):
-            jobs[name] = job = _job(entry, arguments)
+            try:
+                jobs[name] = job = _job(entry, arguments)
+            except InputError as error:  # how a file was read is often the cause
+                notes = [str(error), *arguments.files.take_notes()]
+                raise InputError("\nWarning: ".join(notes)) from None
         if entry.start.function == "direct":
             arguments.direct[name] = job.start
     with within("[report]"):

@@ -106,6 +106,8 @@ def _parsed(path: Path) -> dict[str, Any]:
         hints = {
             "\\": " Write paths with / in place of a backslash.",
             "“": ' Use straight quotes ("), not curly ones.',
+            "\xa0": " Replace its no-break spaces with plain ones.",
+            "```": " Remove the lines of backticks.",
         }
         hint = "".join(words for sign, words in hints.items() if sign in text)
         raise InputError(f"It is not valid TOML: {error}.{hint}") from None
