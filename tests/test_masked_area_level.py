@@ -123,6 +123,27 @@ def test_common_shares_likelihood_equals_enumeration_of_the_records(case):
     assert (abs(found.theta.mean(axis=0) - means) < 4 * stats.sem(found.theta)).all()
 
 
+def test_normal_form_equals_its_written_out_likelihood():
+    data, records = population([15, 40] * 5, seed=2)
+    shares = np.array([0.5, 0.3, 0.2])
+    priors = {n: {"dist": "Normal", "mu": 0, "sigma": 5} for n in ("Intercept", "z[b]", "z[c]")}
+    priors["sigma_area"] = {"dist": "HalfNormal", "sigma": 2}
+    model = build("y ~ mc(z)", data, records, shares={"z": shares}, priors=priors)
+    posterior = SKEWED.to_numpy().T[records.z.map(ABC.index)] * shares
+    posterior /= posterior.sum(axis=1, keepdims=True)
+    size, gaps = np.bincount(records.area), []
+    for point in range(4):
+        density, named = log_density(model, point)
+        beta, sigma = named["beta"], float(named["sigma_area"])
+        first, second = (posterior @ np.append(0, beta[1:]) ** power for power in (1, 2))
+        mean = beta[0] + np.bincount(records.area, first) / size
+        variance = np.bincount(records.area, second - first**2) / size**2 + sigma**2 + data.y_var
+        prior = stats.norm.logpdf(beta, 0, 5).sum() + stats.halfnorm.logpdf(sigma, 0, 2)
+        likelihood = stats.norm.logpdf(data.y, mean, np.sqrt(variance)).sum()
+        gaps.append(density - likelihood - prior - np.log(sigma))
+    np.testing.assert_allclose(gaps, gaps[0], atol=1e-8)
+
+
 def test_normal_form_has_the_exact_sum_s_moments_and_serves_the_long_areas():
     data, records = population([3, 6, 30] * 3, seed=2)
     exact, normal, mixed = (

@@ -59,7 +59,8 @@ def strength(card: Card) -> None:
     left, right = figure.subplots(1, 2)
     study.plot("mse", ax=left).get_legend().remove()
     study.plot("bias", quantity="z[b]", ax=right).get_legend().remove()
-    figure.legend(*left.get_legend_handles_labels(), loc="outside upper center", ncols=5)
+    entries = left.get_legend_handles_labels()
+    figure.legend(*entries, loc="outside upper center", ncols=5, fontsize="small", frameon=False)
     summary = _summary(study, list(SLOPES))
     card.write("strength", _method(study, options), summary, card.picture("strength", figure))
 
