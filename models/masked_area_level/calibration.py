@@ -97,8 +97,8 @@ def calibration(card: Card) -> None:
         "Common shares, normal form, 15 records": (partial(common, size=15), given),
         "Wrong on purpose: masking ignored": (partial(common, size=4), partial(given, believed=0)),
     }
-    checks = {
-        name: sae.studies.calibrate(*pair, **card.options(f"calibration {i}", 80, SEED))
-        for i, (name, pair) in enumerate(pairs.items())
-    }
+    checks = {}
+    for i, (name, pair) in enumerate(pairs.items()):
+        options = card.options(f"calibration {i}", 180 if "normal form" in name else 80, SEED)
+        checks[name] = sae.studies.calibrate(*pair, **options)
     card.write_calibration(checks, SEED)
