@@ -1,18 +1,16 @@
 """Calibrated nearest neighbours against scikit-learn, and its memory on large registers."""
 
-import subprocess
-import sys
 import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
 from itertools import combinations
-from pathlib import Path
 from time import perf_counter
 
 import numpy as np
 import pandas as pd
 
 import saeme_pymc as sae
+from benchmarks.timing import figure, in_new_process, peak_gb, seconds
 from models.calibrated_knn import census
 
 _MOST_GB = 4
@@ -60,12 +58,6 @@ def direct_job(size: int) -> Callable[[], object]:
     return partial(sae.baselines.direct, ["x", "y"], sample, **design)
 
 
-def _seconds(work: Callable[[], object]) -> float:
-    began = perf_counter()
-    work()
-    return perf_counter() - began
-
-
 def _searches(
     register: pd.DataFrame, chosen: list[str]
 ) -> Iterator[tuple[np.ndarray, np.ndarray, list[bool]]]:
@@ -104,7 +96,7 @@ def _scikit_learn_seconds(
         metric, some = partial(_pair_distance, nominal=nominal), queries[::one_in]
         search = NearestNeighbors(n_neighbors=_LARGEST_K, algorithm="brute", metric=metric)
         as_metric += (
-            _seconds(partial(search.fit(donors).kneighbors, some)) * len(queries) / len(some)
+            seconds(partial(search.fit(donors).kneighbors, some)) * len(queries) / len(some)
         )
         began = perf_counter()
         search.set_params(metric="precomputed").fit(np.zeros((len(donors), len(donors))))
@@ -118,38 +110,31 @@ def _against_scikit_learn(tiny: bool) -> list[dict]:
     register = _register(census.PEOPLE // (10 if tiny else 1))
     estimate, one_in = _estimator(register), 50 if tiny else 10
     chosen = estimate().provenance["chosen"]["features"]
-    ours = float(np.median([_seconds(estimate) for _ in range(3)]))
+    ours = float(np.median([seconds(estimate) for _ in range(3)]))
     as_metric, precomputed = _scikit_learn_seconds(register, chosen, one_in)
     work = f"Nearest neighbours, {len(register):,} units, against scikit-learn's brute force"
     return [
-        {
-            "work": f"{work} {way}",
-            "ours": f"{ours:.2f} s",
-            "peer": f"{peer:.1f} s",
-            "ratio": f"{peer / ours:.0f}×",
-            "target": f"{target}×",
-            "met": peer / ours >= target,
-        }
-        for way, peer, target in (
-            (f"with this distance as its metric (scaled from 1 query in {one_in})", as_metric, 20),
-            ("on precomputed distances", precomputed, 1),
+        figure(f"{work} {way}", f"{ours:.2f} s", f"{peer:.1f} s", peer / ours, target, met)
+        for way, peer, target, met in (
+            (
+                f"with this metric (scaled from 1 query in {one_in})",
+                as_metric,
+                "20 ×",
+                as_metric >= 20 * ours,
+            ),
+            ("on precomputed distances", precomputed, "", None),
         )
     ]
 
 
-def _memory(people: int, kind: str) -> dict:
-    """The peak of a fresh process, which includes the register and making it."""
-    command = [sys.executable, "-m", "benchmarks.knn", str(people), kind]
-    output = subprocess.check_output(command, cwd=Path(__file__).parents[1], text=True)
-    seconds, gigabytes = map(float, output.split())
-    return {
-        "work": f"Nearest neighbours, {people:,} units, {kind} age: peak memory",
-        "ours": f"{gigabytes:.2f} GB in {seconds:.1f} s",
-        "peer": "",
-        "ratio": "",
-        "target": f"under {_MOST_GB} GB",
-        "met": gigabytes < _MOST_GB,
-    }
+def memory(people: int, kind: str) -> dict:
+    """The peak of this process, which includes the register and making it."""
+    # All the features are kept, so that the search cannot get off lightly by dropping one.
+    taken = seconds(_estimator(_register(people, kind == "continuous"), select_features=False))
+    work, peak = f"Nearest neighbours, {people:,} units, {kind} age", peak_gb()
+    return figure(
+        work, f"{peak:.2f} GB, {taken:.1f} s", target=f"under {_MOST_GB} GB", met=peak < _MOST_GB
+    )
 
 
 def measure(tiny: bool) -> list[dict]:
@@ -158,18 +143,6 @@ def measure(tiny: bool) -> list[dict]:
     shrink = 100 if tiny else 1
     return [
         *_against_scikit_learn(tiny),
-        _memory(10_000_000 // shrink, "categorical"),
-        _memory(1_000_000 // shrink, "continuous"),
+        in_new_process("knn.memory", 10_000_000 // shrink, "categorical"),
+        in_new_process("knn.memory", 1_000_000 // shrink, "continuous"),
     ]
-
-
-if __name__ == "__main__":
-    import resource
-
-    warnings.simplefilter("ignore", sae.SaemeWarning)
-    # All the features are kept, so that the search cannot get off lightly by dropping one.
-    job = _estimator(
-        _register(int(sys.argv[1]), sys.argv[2] == "continuous"), select_features=False
-    )
-    elapsed, peak = _seconds(job), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    print(elapsed, peak * (1 if sys.platform == "darwin" else 1024) / 1e9)

@@ -1,7 +1,5 @@
 """A million masked records in 3,000 areas: the sampler must not notice how many there are."""
 
-import resource
-import sys
 import warnings
 from collections.abc import Callable
 from time import perf_counter
@@ -11,6 +9,8 @@ import numpy as np
 import pandas as pd
 
 import saeme_pymc as sae
+from benchmarks.scale import FIT as SHORT
+from benchmarks.timing import figure, peak_gb
 
 FIT: dict[str, Any] = {"seed": 1, "progress": False}
 
@@ -44,7 +44,7 @@ def paper_data() -> dict[str, Any]:
 def masked_area_level_job(size: int) -> Callable[[], object]:
     """Build and fit, with ``size`` times the usual areas and records."""
     arguments = masked_data(50 * size, 2_000 * size)
-    return lambda: sae.masked_area_level(**arguments).fit(**FIT)
+    return lambda: sae.masked_area_level(**arguments).fit(**SHORT)
 
 
 def _seconds(arguments: dict[str, Any], settings: dict[str, Any]) -> tuple[float, float]:
@@ -65,24 +65,12 @@ def measure(tiny: bool) -> list[dict[str, Any]]:
     _seconds(paper_data(), short)  # the first fit in a process loads the sampler
     _, fewer = _seconds(masked_data(areas, records // 10), settings)
     reading, fitting = _seconds(masked_data(areas, records), settings)
-    unit = 1 if sys.platform == "darwin" else 1024
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9
-    work = f"Masked model, {records:,} records in {areas:,} areas"
+    work, peak = f"Masked model, {records:,} records in {areas:,} areas", peak_gb()
+    times = (
+        f"{fitting:.1f} s, after {reading:.1f} s to read",
+        f"A tenth of the records: {fewer:.1f} s",
+    )
     return [
-        {
-            "work": f"{work}: fit",
-            "ours": f"{fitting:.1f} s, after {reading:.1f} s to read the records",
-            "peer": f"{fewer:.1f} s with a tenth of the records",
-            "ratio": f"{fitting / fewer:.2f}",
-            "target": "at most 1.25",
-            "met": fitting < 1.25 * fewer,
-        },
-        {
-            "work": f"{work}: peak memory",
-            "ours": f"{peak:.2f} GB",
-            "peer": "",
-            "ratio": "",
-            "target": "under 2 GB",
-            "met": peak < 2,
-        },
+        figure(f"{work}: fit", *times, fitting / fewer, "at most 1.25 ×", fitting < 1.25 * fewer),
+        figure(work, f"{peak:.2f} GB", target="under 2 GB", met=peak < 2),
     ]

@@ -1,7 +1,5 @@
 """Raking against PyPI's ipfn, and the memory that a large table takes."""
 
-import resource
-import sys
 from collections.abc import Callable
 from time import perf_counter
 from typing import Any
@@ -10,6 +8,8 @@ import numpy as np
 import pandas as pd
 
 import saeme_pymc as sae
+from benchmarks.scale import FIT
+from benchmarks.timing import peak_gb
 from models.coherent_tables import populations
 
 _PEER_DRAWS = 200  # ipfn takes the draws one at a time, so its time is scaled up from these
@@ -36,7 +36,7 @@ def _data(size: int) -> dict[str, Any]:
 def table_job(size: int) -> Callable[[], object]:
     """Build, fit and rake a table of 9 × ``size`` areas."""
     data = _data(size)
-    return lambda: sae.table(**data).fit(seed=1, progress=False)
+    return lambda: sae.table(**data).fit(**FIT)
 
 
 def generalised_raking_job(size: int) -> Callable[[], object]:
@@ -46,9 +46,9 @@ def generalised_raking_job(size: int) -> Callable[[], object]:
 
 
 def rake_job(size: int) -> Callable[[], object]:
-    """Rake 4,000 draws of the same table."""
+    """Rake 500 draws of the same table."""
     data = _data(size)
-    fit = sae.table(**data, rake=False).fit(seed=1, tune=150, progress=False)
+    fit = sae.table(**data, rake=False).fit(**FIT | {"tune": 100, "draws": 250})
     return lambda: sae.rake(fit, [data["margins"], data["totals"]])
 
 
@@ -89,8 +89,7 @@ def _against_ipfn(draws: int) -> dict[str, Any]:
 def _large_table(areas: int) -> dict[str, Any]:
     data, began = large_data(areas, 16, 5), perf_counter()
     fit = sae.table(**data).fit(seed=1, draws=500, tune=150, chains=2, progress=False)
-    seconds, usage = perf_counter() - began, resource.getrusage(resource.RUSAGE_SELF)
-    peak = usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
+    seconds, peak = perf_counter() - began, peak_gb()
     miss = fit.tables["margins"]["largest_relative_miss"].max()
     verdict = "converged" if fit.converged else "chains too short to converge"
     return {

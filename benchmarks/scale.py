@@ -55,7 +55,7 @@ JOBS = {
     "masked_area_level": ("masking", "50 areas, 2,000 records"),
     "unit_level": ("scale", "300 units"),
     "table": ("raking", "9 areas"),
-    "rake": ("raking", "9 areas"),
+    "rake": ("raking", "9 areas, 500 draws"),
     "direct": ("knn", "1,730 units"),
     "fay_herriot": ("scale", "100 areas"),
     "ybarra_lohr": ("scale", "100 areas"),

@@ -48,4 +48,4 @@ def assert_refused(words, function, *args, **kwargs):
     with pytest.raises(sae.InputError) as caught:
         function(*args, **kwargs)
     for word in words:
-        assert word in str(caught.value)
+        assert word in str(caught.value), caught.value

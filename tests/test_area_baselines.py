@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from helpers import assert_refused
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -128,3 +129,8 @@ def test_the_grouped_jackknife_of_many_areas_covers_the_truth():
         0.95, abs=0.012
     )
     assert fit.parameters.se["x"] == pytest.approx(np.sqrt((3 * 1.25 + 0.25) / 4000), rel=0.15)
+
+
+def test_the_jackknife_refuses_a_category_with_one_area():
+    data = COUNTIES.assign(zone=np.where(COUNTIES.county == "Butte", "north", "rest"))
+    assert_refused(["Butte", "Merge"], ybarra_lohr, "score ~ zone", data, **COLUMNS)

@@ -362,3 +362,32 @@ def test_heavy_tails_leave_an_unusual_area_nearer_its_direct_estimate():
         for tails in (False, True)
     )
     assert plain + 5 < heavy < data.score[0]
+
+
+def test_an_extensions_own_area_dimension_does_not_reorder_the_draws():
+    model = sae.area_level("score ~ meals", COUNTIES[::-1], **COLUMNS)
+    model.pymc.add_coord("area", COUNTIES.county)
+    with model.pymc:
+        pm.Normal("extra", dims="area")
+    fit = model.fit(**QUICK)
+    np.testing.assert_allclose(fit.draws().mean(axis=0), fit.estimates.estimate)
+
+
+@pytest.mark.parametrize("errors", ["structural", "functional"])
+def test_attach_tells_the_forms_of_the_model_apart(errors):
+    model = sae.area_level("score ~ me(meals, var=meals_var)", COUNTIES, **COLUMNS, errors=errors)
+    fit = model.fit(**QUICK)
+    pd.testing.assert_frame_equal(model.attach(fit.idata, seed=1).estimates, fit.estimates)
+    assert_refused(
+        ["another form"], sae.area_level("score ~ meals", COUNTIES, **COLUMNS).attach, fit.idata
+    )
+
+
+def test_a_new_rate_of_zero_does_not_depend_on_the_rows_beside_it():
+    data = COUNTIES.assign(score=COUNTIES.score / 1000, score_var=0.01)
+    fit = sae.area_level("score ~ meals", data, **COLUMNS, transform="arcsine").fit(**QUICK)
+    new = data[:2].assign(county=["x", "y"], score=[0, 0.5])
+    first, second = (
+        fit.predict(new.assign(score_var=[0, v])).estimates.loc["x"] for v in (1e-5, 0.1)
+    )
+    pd.testing.assert_series_equal(first, second)

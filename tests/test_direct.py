@@ -145,3 +145,9 @@ def test_bad_input_is_refused(change, options, message):
         sample[column] = [value, *sample[column][1:]]
     with pytest.raises(sae.InputError, match=message):
         direct(**{"outcome": "score", "sample": sample, **CLUSTERED, **options})
+
+
+def test_values_that_happen_to_agree_are_not_flagged_as_reliable():
+    sample = pd.DataFrame({"area": list("aabb"), "y": [5.0, 5.0, 100.0, 101.0]})
+    flags = sae.checks.reliability(sae.baselines.direct("y", sample, area="area")).table["flag"]
+    assert flags.tolist() == ["no CV", "reliable"]

@@ -167,7 +167,7 @@ def test_every_form_of_neighbours_gives_the_same_graph():
     boxes = [shapely.box(x, 0, x + 1, 1) for x in (0, 1, 2, 9)]
     for source in (
         [("b", "a"), ("b", "c"), ("d", None)],
-        pd.DataFrame({"from": list("abbcd"), "to": [*"bacb", None]}),
+        pd.DataFrame({"from": list("abbcd"), "neighbors": [*"bacb", None]}),
         {"a": ["b"], "b": ["a", "c"], "c": ["b"], "d": []},
         matrix[::-1],
         geopandas.GeoDataFrame({"area": areas}, geometry=boxes),
@@ -189,3 +189,10 @@ def test_the_spatial_scaling_matches_the_dense_inverse():
     np.testing.assert_allclose(
         scales[[0, 600, 602]], [np.exp(-np.log(variances[:600]).mean() / 2), 2, 0]
     )
+
+
+def test_tuples_can_be_labels():
+    areas = pd.Index([("a", 1), ("a", 2), ("b", 1)], name="area", tupleize_cols=False)
+    assert read_graph([areas[:2], areas[1:]], areas).edges.tolist() == [[0, 1], [1, 2]]
+    data = COUNTIES.assign(zone=[(zone, 1) for zone in COUNTIES.zone])
+    assert len(sae.baselines.fay_herriot("score ~ zone", data, **COLUMNS).parameters) == 4

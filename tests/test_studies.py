@@ -8,9 +8,11 @@ import pandas as pd
 import pytest
 from distributed import Client, LocalCluster
 from helpers import assert_refused
+from scipy import stats
 
 import saeme_pymc as sae
 from saeme_pymc.studies import Trial, batch, calibrate, repeated_samples, run
+from saeme_pymc.studies.resuming import fingerprint
 
 COUNTIES = sae.datasets.load("school_counties")
 
@@ -218,3 +220,27 @@ def test_calibration_passes_a_right_model_and_fails_a_wrong_one():
     assert (
         calibrate(draw, partial(fit, variance=0.1), replicates=20, seed=1, workers=1).p_value < 1e-3
     )
+
+
+def test_a_ratio_is_over_the_areas_that_both_estimate():
+    truth = pd.Series([0.0, 0.0], ["a", "b"])
+
+    def means(values):
+        sample = pd.DataFrame({"area": truth.index[: len(values)], "y": values})
+        return lambda *_: sae.baselines.direct("y", sample, area="area")
+
+    estimators = {"some": means([2.0]), "all": means([1.0, 5.0])}
+    study = run(lambda rng: Trial(None, truth), estimators, replicates=2, seed=0, workers=1)
+    assert study.relative("some").set_index("estimator").ratio["all"] == 0.25
+
+
+def test_the_state_of_an_object_is_part_of_the_design():
+    assert fingerprint(stats.norm(0, 1)) == fingerprint(stats.norm(0, 1))
+    assert fingerprint(stats.norm(0, 1).rvs) != fingerprint(stats.norm(0, 2).rvs)
+
+
+def test_sizes_by_area_must_be_whole():
+    draw = repeated_samples(
+        COUNTIES, outcome="score", area="county", size=pd.Series(0.1, COUNTIES.county)
+    )
+    assert_refused(["whole numbers"], draw, np.random.default_rng(0))

@@ -365,3 +365,54 @@ def test_area_means_are_refused_without_their_counts_or_for_a_binary_outcome():
     assert_refused(["count='segments'"], nested_error, **CORN, population=COUNTIES)
     binary = CORN | {"sample": SEGMENTS.assign(corn=SEGMENTS.corn > 120), "family": "bernoulli"}
     assert_refused(["not linear"], sae.unit_level, **binary, population=COUNTIES, count="segments")
+
+
+@pytest.mark.parametrize(
+    "term", ["I(corn_pixels**2)", "log(corn_pixels)", "corn_pixels:soy_pixels"]
+)
+def test_area_means_cannot_give_the_mean_of_a_curve(term):
+    options = {"population": COUNTIES, "count": "segments"}
+    assert_refused(["not linear"], nested_error, **CORN | {"formula": f"corn ~ {term}"}, **options)
+    scaled = nested_error(**CORN | {"formula": "corn ~ scale(corn_pixels) + soy_pixels"}, **options)
+    pd.testing.assert_frame_equal(scaled.estimates, nested_error(**CORN, **options).estimates)
+
+
+def test_a_cross_table_with_numeric_codes_needs_its_counts():
+    units = UNITS.assign(code=UNITS.index % 2)
+    cross = units.groupby(["area", "code", "z"]).size().reset_index(name="people")
+    sample = sample_of(units, 3)
+    assert_refused(
+        ["count='people'"], nested_error, "y ~ code + z", sample, area="area", population=cross
+    )
+
+
+def test_mc_simex_cannot_predict_for_other_labels():
+    options = {
+        "transition": {"z": MATRIX},
+        "population": UNITS,
+        "population_labels": "true",
+        "simulations": 2,
+    }
+    fit = mc_simex("y ~ mc(z)", sample_of(UNITS), area="area", **options)
+    assert_refused(["true labels"], fit.predict, UNITS, population_labels="observed")
+
+
+def test_correlated_errors_widen_the_prediction_as_their_sum_does():
+    """With all else held, the errors of two units are left, each 2 × 2² + 2 × 3."""
+    rng, area = np.random.default_rng(0), np.repeat(np.arange(4), 3)
+    units = pd.DataFrame({"area": area, "a": rng.normal(0, 9, 12), "b": rng.normal(0, 9, 12)})
+    held = {"dist": "Uniform", "lower": 0.001, "upper": 0.002}
+    priors = {
+        name: {"dist": "Normal", "mu": mu, "sigma": 1e-4}
+        for name, mu in (("Intercept", 0), ("a", 1), ("b", 1))
+    }
+    sample = sample_of(units, 2).assign(y=lambda d: d.a + d.b)
+    priors |= {"sigma_area": held, "sigma_unit": held}
+    model = sae.unit_level(
+        "y ~ me(a, se=2) + me(b, se=2, cov={a: 3})",
+        sample,
+        area="area",
+        population=units,
+        priors=priors,
+    )
+    np.testing.assert_allclose(model.fit(**QUICK).estimates.se, np.sqrt(2 * 14) / 3, rtol=0.1)

@@ -120,7 +120,7 @@ def calibration(card: Card) -> None:
     pairs = {name: (partial(draw, **form), partial(fit, **form)) for name, form in forms.items()}
     pairs["Wrong on purpose: errors ignored"] = (partial(draw), partial(fit, formula="y ~ x"))
     checks = {
-        name: sae.studies.calibrate(*pair, **card.options(f"calibration {i}", 200, SEED))
+        name: sae.studies.calibrate(*pair, **card.options(f"calibration {i}", 150, SEED))
         for i, (name, pair) in enumerate(pairs.items())
     }
     card.write_calibration(checks, SEED)

@@ -123,7 +123,8 @@ def paper(card: Card) -> None:
         }
     )
     first = first.join(by["areas"][list(measures)])
-    first["Least coverage of a β"] = np.min([by[name]["coverage"] for name in BETA], axis=0)
+    covered = np.array([by[name]["coverage"] for name in BETA]).T
+    first["Coverage of each β"] = [", ".join(f"{c:.2f}" for c in row) for row in covered]
     for p in grid["p"]:
         first.loc[(p, "As published"), first.columns[:6]] = PAPER[p]
     error = max(by[name].xs("Our default", level=1)["bias_mce"].max() for name in BETA)
@@ -179,12 +180,14 @@ def on_schools(card: Card) -> None:
         "Uniform shares": partial(bayesian, shares="uniform"),
         "Our default": bayesian,
         "Robust form": partial(bayesian, robust=True),
+        "Matrix unknown": partial(bayesian, transition=None),
         "True categories": true_categories,
     }
     share = {"Direct": direct, "Naive": eblup, "Bernoulli": partial(bayesian, family="bernoulli")}
     for outcome, estimators in (("score", score), ("high", share)):
         options = card.options(outcome, 50, SEED)
-        study = sae.studies.run(partial(school_sample, outcome=outcome), estimators, **options)
+        draw = partial(school_sample, outcome=outcome)
+        study = sae.studies.run(draw, estimators, measures={"warns": names_robust}, **options)
         table = {
             f"MSE over {name.lower()}": with_error(
                 study.relative(name).set_index("estimator"), "ratio", 3
@@ -192,7 +195,9 @@ def on_schools(card: Card) -> None:
             for name in ("Direct", "Naive")
         }
         table["Coverage"] = with_error(study.table.set_index("estimator"), "coverage", 3)
-        if outcome == "high":
+        if outcome == "score":
+            table["Names the robust form"] = study.table.set_index("estimator")["warns"]
+        else:
             outside = (study.records["lower"] < 0) | (study.records["upper"] > 1)
             table["Intervals outside 0 to 1"] = outside.groupby(study.records["estimator"]).mean()
         summary = pd.DataFrame(table).loc[list(estimators)].rename_axis("Estimator")

@@ -214,6 +214,8 @@ def _estimates(
     lower[rates] = np.where(hits > 0, betaincinv(hits, trials - hits + 1, 1 - tail), 0)
     upper[rates] = np.where(hits < trials, betaincinv(hits + 1, trials - hits, tail), 1)
     table = from_mse(estimate, variance, index, level)
+    by_chance = (variance == 0) & (moments.true_terms[:, 0] > 0).repeat(variables)
+    table["cv"] = table["cv"].mask(by_chance)  # a CV of zero would be flagged as reliable
     return table.assign(lower=lower, upper=upper, n=n, effective_size=effective)
 
 

@@ -8,7 +8,7 @@ import pandas as pd
 from scipy.optimize import minimize_scalar
 
 from saeme_pymc.baselines.area_results import ZERO_VARIANCE_NOTE
-from saeme_pymc.errors import check_level
+from saeme_pymc.errors import InputError, check_level
 from saeme_pymc.inputs.labels import positions
 from saeme_pymc.inputs.units import (
     OWN_COMPOSITION_NOTE,
@@ -117,7 +117,12 @@ class NestedErrorPredictor:
 
     def predict(self, result: Result, new_areas: pd.DataFrame, _rng: Any, **options: Any) -> Result:
         """The means of another population."""
-        target = read_population(new_areas, self.sample.read_as(options), whole=False)
+        sample = self.sample.read_as(options)
+        if self.sample.labels not in (None, sample.labels):
+            raise InputError(
+                f"The fit is for {self.sample.labels} labels. Fit again with the new ones."
+            )
+        target = read_population(new_areas, sample, whole=False)
         kept = [note for note in result.warnings if note != OWN_COMPOSITION_NOTE]
         return replace(
             result, estimates=self.estimates(target, result.level), tables={}, warnings=kept

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from saeme_pymc.baselines.area_results import ZERO_VARIANCE_NOTE, area_prediction, area_result
-from saeme_pymc.errors import check_level, counted, plural
+from saeme_pymc.errors import InputError, check_level, counted, plural
 from saeme_pymc.inputs.areas import AreaReader, Areas, area_reader, check_areas
 from saeme_pymc.numerics.blocks import blocks
 from saeme_pymc.records import record
@@ -123,6 +123,12 @@ class _Fits(NamedTuple):
 
 def _estimate(reader: AreaReader, areas: Areas) -> tuple[YbarraLohr, list[str]]:
     m = len(areas.index)
+    alone = areas.index[(np.linalg.qr(areas.matrix)[0] ** 2).sum(axis=1) > 1 - 1e-9]
+    if len(alone):
+        raise InputError(
+            "A coefficient rests on one area alone, so the jackknife cannot leave out "
+            f"{counted(alone)}. Merge its category with another, or use sae.area_level."
+        )
     whole = _solve(areas, np.full(m, -1), 1, None)
     groups = np.arange(m)
     if m > _MOST_REFITS:  # shuffled from a sorted order, so that the rows' order has no effect
@@ -217,7 +223,7 @@ def _weighted_sums(
 
 
 def _inverse(matrices: np.ndarray) -> np.ndarray:
-    """Leaving out a category's only area makes a matrix singular; its coefficient then stays."""
+    """A group that is left out may hold all of a category; its coefficient then stays put."""
     ridge = 1e-13 * np.trace(matrices, axis1=1, axis2=2)[:, None, None]
     return np.linalg.inv(matrices + ridge * np.eye(matrices.shape[1]))
 

@@ -5,6 +5,7 @@ import pandas as pd
 
 from saeme_pymc.checks.check import FEWEST, Inapplicable
 from saeme_pymc.inputs.areas import RATE_TRANSFORMS
+from saeme_pymc.inputs.units import OWN_COMPOSITION_NOTE
 from saeme_pymc.results.result import Result, check_result
 
 _LEAST_SHARE = 0.25  # of the sampling variance, since the difference of two estimates is noisy
@@ -66,7 +67,7 @@ def _sampling_var(result: Result) -> pd.Series:
         return variance * (estimate**2 + table["se"] ** 2) / table["direct"] ** 2
     if "sigma_unit" in result.parameters.index and "n" in table:
         n = table["n"].where(table["n"] > 0)
-        if any(note.startswith("There is no population") for note in result.warnings):
+        if OWN_COMPOSITION_NOTE in result.warnings:
             return result.parameters["estimate"]["sigma_unit"] ** 2 / n  # covariates are as sampled
         return _moderated(variance, n).mask((variance == 0) & (table["se"] == 0), 0)
     if {"n", "size"} <= set(table):  # nearest neighbours, whose totals must first be made means

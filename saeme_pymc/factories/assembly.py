@@ -106,6 +106,9 @@ def _tree(
         coords |= {dim: coordinate(labels) for dim, labels in axes.items()}
         return xr.DataArray(values.reshape(*sizes, *map(len, axes.values())), coords, list(coords))
 
+    for dim, labels in found.axes.items():  # xarray would align theta to an extension's labels
+        if dim in posterior.dims and list(posterior[dim].to_numpy()) != list(coordinate(labels)):
+            posterior = posterior.rename({dim: f"other_{dim}"})
     estimated = {"theta": by_draw(found.theta, found.axes)}
     if found.unraked is not None:
         estimated["theta_unraked"] = by_draw(found.unraked, found.axes)

@@ -1,5 +1,6 @@
 """What every factory returns."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from html import escape
 from typing import Any
@@ -63,13 +64,8 @@ class Model:
         cores
             How many chains run at once. It does not change the result.
         """
-        for name, value, least in (("draws", draws, 8), ("tune", tune, 10), ("chains", chains, 1)):
-            check_whole(name, value, least)
-        if cores is not None:
-            check_whole("cores", cores)
-        check_level(level)
-        if not isinstance(target_accept, float) or not 0 < target_accept < 1:
-            raise InputError(f"target_accept must be between 0 and 1, not {target_accept!r}.")
+        lengths = {"draws": draws, "tune": tune, "chains": chains, "thin": thin, "cores": cores}
+        check_fit_options(lengths | {"seed": seed, "level": level, "target_accept": target_accept})
         seed = self._ready(seed)
         thin, notes = choose_thinning(self._blueprint.numbers_per_draw, draws, chains, thin)
         settings = nuts.Settings(
@@ -81,13 +77,12 @@ class Model:
 
     def attach(self, idata: Any, *, seed: int | None = None, level: float = 0.95) -> Result:
         """The same result as ``fit``, from draws of ``model.pymc`` that you made yourself."""
-        check_level(level)
+        check_fit_options({"seed": seed, "level": level})
         seed = self._ready(seed)
         return self._result(*read_draws(self.pymc, idata), seed, level, [], {"attached": True})
 
     def _ready(self, seed: int | None) -> int:
         """Refuse a change to the model that the hooks cannot follow, and settle the seed."""
-        check_seed(seed)
         self._blueprint.check_unchanged(self.pymc)
         return int(np.random.default_rng().integers(2**31)) if seed is None else int(seed)
 
@@ -120,6 +115,20 @@ class Model:
 
     def _repr_html_(self) -> str:
         return f"<pre>{escape(repr(self))}</pre>"
+
+
+def check_fit_options(options: Mapping[str, Any]) -> None:
+    """Refuse a bad value among any of the arguments of ``Model.fit``."""
+    for name, least in {"draws": 8, "tune": 10, "chains": 1}.items():
+        check_whole(name, options.get(name, least), least)
+    for name in ("thin", "cores"):
+        if options.get(name) is not None:
+            check_whole(name, options[name])
+    check_seed(options.get("seed"))
+    check_level(options.get("level", 0.95))
+    accept = options.get("target_accept", 0.9)
+    if not isinstance(accept, float) or not 0 < accept < 1:
+        raise InputError(f"target_accept must be between 0 and 1, not {accept!r}.")
 
 
 def finished(model: pm.Model, **blueprint: Any) -> Model:

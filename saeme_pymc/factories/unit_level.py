@@ -123,7 +123,7 @@ def unit_level(
         hierarchy=_describe(hook),
         priors=chosen,
         hook=hook.aimed_at(target, table.frame.index),
-        notes=notes + per_area_notes(data) + [OWN_COMPOSITION_NOTE] * (target is None),
+        notes=notes + per_area_notes(data, population) + [OWN_COMPOSITION_NOTE] * (target is None),
         provenance={"formula": formula, "family": family, "data_hash": data.digest()},
         numbers_per_draw=len(data.outcome) + len(areas) * (4 + 5 * (len(form.classes) - 1)),
         mixture=bool(unknown),

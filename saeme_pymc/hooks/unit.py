@@ -167,8 +167,9 @@ class _PopulationMeans:
         else:
             variance += draws["sigma_unit"][:, None] ** 2 * rest
             if target.as_written.any():  # their errors, in the sample or in the rest
-                error = draws["error_var"] + self.hook.error_cov.mean(axis=0).diagonal()
-                each = (draws["beta"][:, list(form.design.noisy)] ** 2 * error) @ target.as_written
+                slopes = draws["beta"][:, list(form.design.noisy)] * target.as_written
+                error = slopes @ self.hook.error_cov.mean(axis=0) + slopes * draws["error_var"]
+                each = (slopes * error).sum(axis=1)
                 variance += each[:, None] * np.maximum(rest, self.sampled.sizes)
             total = np.where(rest > 0, rng.normal(total, np.sqrt(variance)), 0)
         return (self.observed + total) / target.units.sizes

@@ -15,10 +15,10 @@ from saeme_pymc.equations.unit import (
     success_probability,
     with_estimated_errors,
 )
-from saeme_pymc.errors import InputError, listing
+from saeme_pymc.errors import listing
 from saeme_pymc.inputs.labels import positions
 from saeme_pymc.inputs.table import Table
-from saeme_pymc.inputs.units import Sample, Units, read_population, require_labels
+from saeme_pymc.inputs.units import Sample, Units, read_population, refuse_means, require_labels
 from saeme_pymc.numerics.groups import membership
 from saeme_pymc.records import record
 
@@ -65,7 +65,7 @@ def read_target(
         true_classes or not (form.share_basis.size or given.any())
     )
     if not linear:
-        _refuse_means(units, sample, form)
+        refuse_means(units, sample, np.ones(len(design.names), dtype=bool))
     # In a linear model the errors average out, so the area's mean is used as it stands.
     as_written = given & (linear or sample.labels == "true")
     noisy = given & ~as_written
@@ -129,19 +129,3 @@ def expected_totals(
     variance = variance + np.maximum(terms.variance, 0) + np.zeros_like(mean)
     by_area = (membership(units.area, len(units.areas)) * units.count).T.tocsr()
     return mean[:, 0] @ by_area, variance[:, 0] @ by_area
-
-
-def _refuse_means(units: Units, sample: Sample, form: UnitForm) -> None:
-    """Area means serve a linear model only."""
-    varying = np.abs(
-        sample.units.matrix - sample.units.means(sample.units.matrix)[sample.units.area]
-    )
-    constant = np.ptp(units.matrix, axis=0) == 0  # stand-ins for absent columns
-    of_units = (varying.max(axis=0) > 1e-9) & ~form.class_matrix.any(axis=0) & ~constant
-    one_row_a_cell = len(units.merged(units.categories).area) == len(units.area)
-    if of_units.any() and one_row_a_cell and units.count.max() > 1:
-        raise InputError(
-            f"The population holds means of {listing(np.array(sample.design.names)[of_units])}, "
-            "but this model is not linear in them. Give a register, or a cross-table of their "
-            "values."
-        )

@@ -72,17 +72,13 @@ class AreaReader:
     transform: str | None = None
     effective_size: str | None = None
     with_errors: bool = True
+    rate_fallback: tuple[float, float] | None = None  # the fitted mean rate and least size
 
     def read(self, data: pd.DataFrame, name: str = "new_areas") -> Areas:
         """The areas of a table. Without the outcome's column, all are to be predicted."""
         table = table_of(data, name, self.area)
         index, formula = table.area_index(), self.design.formula
-        direct = variance = size = np.full(len(index), np.nan)
-        if table.has(formula.outcome):
-            direct = table.numbers(formula.outcome, needed=False)
-        if not np.isnan(direct).all():
-            self._check_range(table, direct)
-            variance, size = self._precision(table, direct)
+        direct, variance, size = self.directs(table)
         scale = np.ones(len(index))
         if self.area_scale is not None:
             scale = table.positive(self.area_scale, "It multiplies the area effect.")
@@ -98,6 +94,15 @@ class AreaReader:
             self.design.matrix(table),
             read_error_cov(terms, table),
         )
+
+    def directs(self, table: Table) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The direct estimates, their variances and, for rates, their effective sample sizes."""
+        outcome, missing = self.design.formula.outcome, np.full(len(table.frame), np.nan)
+        direct = table.numbers(outcome, needed=False) if table.has(outcome) else missing
+        if np.isnan(direct).all():
+            return direct, missing, missing
+        self._check_range(table, direct)
+        return direct, *self._precision(table, direct)
 
     def _check_range(self, table: Table, direct: np.ndarray) -> None:
         outcome = self.design.formula.outcome
@@ -129,17 +134,19 @@ class AreaReader:
         elif self.transform in RATE_TRANSFORMS:
             remedy = "No proportion varies that much. Is it on the scale of percentages?"
             table.refuse(variance > 0.5, "The sampling variance is above 0.5", remedy)
-            size = _implied_sizes(direct, variance)
+            size = _implied_sizes(direct, variance, self.rate_fallback)
         return np.where(sampled, variance, np.nan), np.where(sampled, size, np.nan)
 
 
-def _implied_sizes(rate: np.ndarray, variance: np.ndarray) -> np.ndarray:
+def _implied_sizes(
+    rate: np.ndarray, variance: np.ndarray, fallback: tuple[float, float] | None
+) -> np.ndarray:
     """p(1 − p) / variance. A rate of 0 or 1 borrows the mean rate, or else the least size."""
-    p = np.where((rate == 0) | (rate == 1), np.nanmean(rate), rate)
+    p = np.where((rate == 0) | (rate == 1), fallback[0] if fallback else np.nanmean(rate), rate)
     size = p * (1 - p) / np.where(variance > 0, variance, np.nan)
-    if not (size > 0).any():
+    if not (fallback or (size > 0).any()):
         raise InputError("No sample size follows from these variances. Pass effective_size=.")
-    return np.where(size > 0, size, np.nanmin(size))
+    return np.where(size > 0, size, fallback[1] if fallback else np.nanmin(size))
 
 
 def area_reader(
@@ -156,6 +163,12 @@ def area_reader(
         raise InputError("Pass exactly one of sampling_var and sampling_se.")
     if reader.effective_size and reader.transform not in RATE_TRANSFORMS:
         raise InputError("effective_size is for rates. Pass transform='logit' or 'arcsine' too.")
+    if reader.transform in RATE_TRANSFORMS and not reader.effective_size:
+        rates, _, sizes = reader.directs(table)
+        if not np.isnan(rates).all():
+            return replace(
+                reader, rate_fallback=(float(np.nanmean(rates)), float(np.nanmin(sizes)))
+            )
     return reader
 
 

@@ -123,7 +123,9 @@ def _checked_column(table: Table, column: str, levels: pd.Index | None) -> Any:
         f"{column} has the unseen level {listing(values[codes < 0].unique())}",
         f"The fit knows {listing(levels)}. Recode it, or fit again with it in the data.",
     )
-    return pd.Categorical.from_codes(codes, pd.Index(levels.tolist(), dtype=object))
+    return pd.Categorical.from_codes(
+        codes, pd.Index(levels.tolist(), dtype=object, tupleize_cols=False)
+    )
 
 
 def _evaluate(

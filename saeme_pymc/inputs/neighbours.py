@@ -32,10 +32,15 @@ class Graph:
 
 def read_graph(neighbours: Any, areas: pd.Index) -> Graph:
     """The graph, which must hold all of ``areas``."""
-    pairs, both_ways = _pairs(getattr(neighbours, "neighbors", neighbours), str(areas.name))
+    if not isinstance(neighbours, pd.DataFrame):
+        neighbours = getattr(neighbours, "neighbors", neighbours)  # libpysal's weights
+    pairs, both_ways = _pairs(neighbours, str(areas.name))
     listed = [label for pair in pairs for label in pair if not pd.isna(label)]
-    index = ordered(pd.Index(list(dict.fromkeys(listed)), name=areas.name))
-    ends = [pd.Index([pair[side] for pair in pairs], dtype=object) for side in (0, 1)]
+    index = ordered(pd.Index(list(dict.fromkeys(listed)), name=areas.name, tupleize_cols=False))
+    ends = [
+        pd.Index([pair[side] for pair in pairs], dtype=object, tupleize_cols=False)
+        for side in (0, 1)
+    ]
     codes = np.column_stack([positions(end, index, "neighbours", "neighbours") for end in ends])
     codes = np.unique(codes[(codes >= 0).all(axis=1) & (codes[:, 0] != codes[:, 1])], axis=0)
     edges, times = np.unique(np.sort(codes, axis=1), axis=0, return_counts=True)

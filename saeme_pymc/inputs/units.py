@@ -147,6 +147,7 @@ def read_population(
     if len(empty):
         raise InputError(f"{sample.count} sums to zero for {counted(empty)}. Remove those areas.")
     units = _units(design, table, design.matrix(table), count[count > 0])
+    refuse_means(units, sample, np.array([_is_curved(name) for name in design.names]))
     if whole:
         remedy = "The population includes the sampled units, so add those areas."
         locate(sampled.areas, units.areas, "sample", "population", "area", remedy)
@@ -158,6 +159,35 @@ def read_population(
             "many in count=."
         )
     return units
+
+
+def refuse_means(units: Units, sample: Sample, curved: np.ndarray) -> None:
+    """A table of means cannot give the mean of anything that is not linear in them."""
+    sampled = sample.units
+    coded = np.isin(sampled.matrix, (0, 1)).all(axis=0) & np.isin(units.matrix, (0, 1)).all(axis=0)
+    curved = curved & ~coded & (np.ptp(units.matrix, axis=0) > 0)  # stand-ins are constant
+    if not curved.any() or units.count.max() <= 1:
+        return
+
+    def varies_in_cells(rows: Units) -> bool:
+        fine, coarse = (rows.merged(rows.matrix[:, keys]) for keys in (coded | curved, coded))
+        return len(fine.area) > len(coarse.area)
+
+    if varies_in_cells(sampled) and not varies_in_cells(units):
+        raise InputError(
+            "The population holds means, but the model is not linear in "
+            f"{listing(np.array(sample.design.names)[curved])}. Give a register or a cross-table. "
+            "For a function or a product in a Gaussian model, you may instead make it a column "
+            "of the sample, and give that column's own mean."
+        )
+
+
+def _is_curved(name: str) -> bool:
+    """Whether a column of the matrix is a function of numbers, or a product of two."""
+    numeric = [part for part in name.split(":") if "(" in part.split("[")[0] or "[" not in part]
+    linear = ("center(", "scale(", "standardize(")
+    functions = [part for part in numeric if part.count("(") > part.startswith(linear)]
+    return len(numeric) > 1 or bool(functions)
 
 
 def read_transitions(transition: Any, design: Design) -> dict[str, np.ndarray]:
@@ -204,7 +234,9 @@ def _refuse_plain_counts(table: Table, design: Design) -> None:
     used = [name for name in (table.area, *design.formula.columns) if table.has(name)]
     spare = table.frame.drop(columns=used).select_dtypes("number").columns
     named = [name for name in spare if str(name).casefold() in _COUNT_NAMES]
-    crossed = all(name in design.levels for name in used[1:]) and len(spare) > 0
+    few = len(table.frame) // 4  # a cross-table repeats each value of its columns many times
+    repeated = (name in design.levels or table.column(name).nunique() <= few for name in used[1:])
+    crossed = all(repeated) and len(spare) > 0
     suspect = named or crossed or table.frame[table.area].is_unique
     if suspect and not table.frame.duplicated(used).any():
         example = next(iter(named or spare), "count")

@@ -7,7 +7,7 @@ import pymc as pm
 import xarray as xr
 
 from saeme_pymc.errors import InputError, listing
-from saeme_pymc.sampling.density import dims_of, recompute
+from saeme_pymc.sampling.density import dims_of, position_of, recompute, translate
 from saeme_pymc.sampling.lowering import Unsupported
 
 _REMEDY = "Pass the draws of this model, from pm.sample(model=model.pymc)."
@@ -40,11 +40,32 @@ def read_draws(model: pm.Model, idata: Any) -> tuple[xr.Dataset, xr.Dataset | No
         v.name: posterior[v.name].transpose("chain", "draw", ...).to_numpy() for v in variables
     }
     _check_data(model, tree, arrays)
+    stats = tree["sample_stats"].to_dataset() if "sample_stats" in tree.children else None
+    strays = [n for n in map(str, posterior) if n.endswith("_raw") and n not in model.named_vars]
+    if strays or (stats is not None and not _same_density(model, arrays, stats)):
+        raise InputError(f"The draws come from another form of the model. {_REMEDY}")
     rebuilt = xr.Dataset(
         {v.name: (("chain", "draw", *dims_of(model, v)), arrays[v.name]) for v in variables},
         {dim: posterior[dim].to_numpy() for dim in ("chain", "draw")},
     )
-    return rebuilt, tree["sample_stats"].to_dataset() if "sample_stats" in tree.children else None
+    return rebuilt, stats
+
+
+def _same_density(model: pm.Model, arrays: dict[str, np.ndarray], stats: xr.Dataset) -> bool:
+    """Whether the sampler's log-density moves as ours does. Some samplers store its negative."""
+    recorded = next((stats[name] for name in ("lp", "logp") if name in stats), None)
+    length = len(next(iter(arrays.values()))[0])
+    if recorded is None or recorded.ndim != 2 or recorded.shape[1] != length:
+        return True
+    picked = np.linspace(0, length - 1, 6).astype(int)
+    try:
+        points = [position_of(model, {n: v[0, i] for n, v in arrays.items()}) for i in picked]
+        ours = translate(model, {}).with_gradient(np.array(points))[:, -1]
+    except Unsupported:
+        return True
+    theirs = recorded.to_numpy()[0, picked]
+    slack = 0.02 + 1e-5 * np.abs(ours).max()  # allows for a sampler in single precision
+    return not min(np.ptp(ours - theirs), np.ptp(ours + theirs)) > slack
 
 
 def _check_data(model: pm.Model, tree: xr.DataTree, arrays: dict[str, np.ndarray]) -> None:

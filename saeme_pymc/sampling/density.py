@@ -78,6 +78,14 @@ def recompute(model: pm.Model, draw: Mapping[str, np.ndarray]) -> dict[str, np.n
     }
 
 
+def position_of(model: pm.Model, draw: Mapping[str, np.ndarray]) -> np.ndarray:
+    """One draw of the free variables on the unconstrained scale."""
+    known = {rv: np.asarray(draw[rv.name]) for rv in model.free_RVs}
+    pairs = ((rv, model.rvs_to_transforms[rv]) for rv in model.free_RVs)
+    free = [rv if way is None else way.forward(rv, *rv.owner.inputs) for rv, way in pairs]
+    return np.concatenate([np.ravel(values) for values in lower(Tape(1), free, known)])
+
+
 def _log_density(rv: Any) -> Any:
     """``model.logp`` would also rewrite the graph, which takes longer than a small fit."""
     if sum(hasattr(output.type, "dtype") for output in rv.owner.outputs) > 1:

@@ -4,7 +4,7 @@ import math
 
 import psutil
 
-from saeme_pymc.errors import InputError, check_whole
+from saeme_pymc.errors import InputError
 
 _COMFORTABLE_BYTES = 2.2e9
 _FEWEST_KEPT = 1000
@@ -23,7 +23,6 @@ def choose_thinning(
                 f"One draw in {thin} was kept, since all would take "
                 f"{8e-9 * numbers * draws * chains:.1f} GB. Pass thin=1 to keep them all."
             )
-    check_whole("thin", thin)
     kept = math.ceil(draws / thin)
     if kept < 8:
         raise InputError(f"thin={thin} leaves {kept} of {draws} draws a chain. Keep at least 8.")

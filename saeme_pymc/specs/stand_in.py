@@ -6,19 +6,17 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from saeme_pymc.errors import InputError, check_level, check_seed, check_whole
-from saeme_pymc.factories.model import Model
+from saeme_pymc.factories.model import Model, check_fit_options
 from saeme_pymc.results.result import Result
 from saeme_pymc.sampling.density import translate
 from saeme_pymc.sampling.lowering import Unsupported
 
 _CHAINS, _DRAWS, _SCATTER = 2, 16, 0.1
-_LEAST = {"draws": 8, "tune": 10, "chains": 1, "cores": 1, "thin": 1}
 
 
 def stand_in(model: Model, options: Mapping[str, Any]) -> Result:
     """The result of points scattered around the sampler's start, once ``options`` are checked."""
-    _check_options(options)
+    check_fit_options(options)
     try:
         density = translate(model.pymc, model._blueprint.priors.start)
     except Unsupported as error:
@@ -27,12 +25,3 @@ def stand_in(model: Model, options: Mapping[str, Any]) -> Result:
     coords = {"chain": np.arange(_CHAINS), "draw": np.arange(_DRAWS)}
     posterior = xr.Dataset(density.variables(density.start + _SCATTER * noise), coords)
     return model._result(posterior, None, 0, options.get("level", 0.95), [], {})
-
-
-def _check_options(options: Mapping[str, Any]) -> None:
-    for name in _LEAST.keys() & options.keys():
-        check_whole(name, options[name], _LEAST[name])
-    check_seed(options.get("seed"))
-    check_level(options.get("level", 0.95))
-    if not 0 < options.get("target_accept", 0.9) < 1:
-        raise InputError(f"target_accept must be between 0 and 1, not {options['target_accept']}.")

@@ -59,7 +59,9 @@ class Study:
         ``failed`` counts fits that raised, and ``missing`` is the share of areas that have
         no estimate or no interval; neither enters the other figures.
         """
-        by_replicate = self._by_replicate().groupby([*_KEYS, "quantity"], sort=False)
+        keys, scores = [*_KEYS, "quantity"], self._scores().drop(columns="label")
+        means = scores.groupby([*keys, "replicate"], sort=False).mean()
+        by_replicate = means.groupby(keys, sort=False)
         accuracy = _with_errors(by_replicate[_OF_ESTIMATES])
         accuracy["missing"] = by_replicate["missing"].mean()
         fits = self.fits.drop(columns=["replicate", "error"]).groupby(_KEYS, sort=False)
@@ -70,12 +72,13 @@ class Study:
         return self.scenarios.reset_index().merge(table, on="scenario").drop(columns="scenario")
 
     def relative(self, reference: str, metric: str = "mse") -> pd.DataFrame:
-        """Each estimator's mean ``metric`` over the reference's, paired by replicate."""
+        """Each estimator's mean ``metric`` over the reference's, where both have an estimate."""
         check_choice("reference", reference, list(self.fits["estimator"].unique()))
         check_choice("metric", metric, ("mse", "mae", "width"))
-        keys, scores = ["scenario", "quantity", "replicate"], self._by_replicate()
+        keys, scores = ["scenario", "quantity", "replicate", "label"], self._scores()
         base = scores[scores["estimator"] == reference].set_index(keys)[metric].rename("base")
         pairs = scores.join(base, on=keys).dropna(subset=[metric, "base"])
+        pairs = pairs.groupby(["estimator", *keys[:3]], sort=False)[[metric, "base"]].mean()
         rows = []
         for key, group in pairs.groupby([*_KEYS, "quantity"], sort=False):
             ratio = group[metric].sum() / group["base"].sum()
@@ -111,12 +114,12 @@ class Study:
         ax.legend(frameon=False, fontsize="small")
         return ax
 
-    def _by_replicate(self) -> pd.DataFrame:
+    def _scores(self) -> pd.DataFrame:
         r = self.records
         error, width = r["estimate"] - r["truth"], r["upper"] - r["lower"]
         slack = 1e-9 * r["truth"].abs()  # an exact estimate covers, whatever the rounding
         covered = (r["lower"] - slack <= r["truth"]) & (r["truth"] <= r["upper"] + slack)
-        scores = r[[*_KEYS, "quantity", "replicate"]].assign(
+        return r[[*_KEYS, "quantity", "replicate", "label"]].assign(
             bias=error,
             mse=error**2,
             mae=error.abs(),
@@ -124,7 +127,6 @@ class Study:
             width=width,
             missing=(error.isna() | width.isna()).astype(float),
         )
-        return scores.groupby([*_KEYS, "quantity", "replicate"], sort=False).mean().reset_index()
 
     def __repr__(self) -> str:
         shown = [name for name in self.table if not name.endswith("_mce")]

@@ -69,7 +69,7 @@ def fingerprint(value: Any) -> str:
     return state.hexdigest()
 
 
-def _pieces(value: Any, open_functions: set[int]) -> Iterator[str | bytes]:
+def _pieces(value: Any, enclosing: set[int]) -> Iterator[str | bytes]:
     yield type(value).__name__
     parts: Any = ()
     if isinstance(value, pd.DataFrame | pd.Series | pd.Index):
@@ -90,8 +90,8 @@ def _pieces(value: Any, open_functions: set[int]) -> Iterator[str | bytes]:
     elif isinstance(value, types.CodeType):
         parts = (value.co_code, value.co_consts, value.co_names)
     elif isinstance(value, types.FunctionType):
-        if id(value) not in open_functions:
-            open_functions = open_functions | {id(value)}
+        if id(value) not in enclosing:
+            enclosing = enclosing | {id(value)}
             parts = _function_parts(value)
     elif isinstance(value, type | types.ModuleType):
         yield value.__name__
@@ -99,13 +99,13 @@ def _pieces(value: Any, open_functions: set[int]) -> Iterator[str | bytes]:
         parts = [getattr(value, field.name) for field in dataclasses.fields(value)]
     elif " at 0x" not in repr(value):
         yield repr(value)
-    elif callable(value):
-        parts = (
-            getattr(value, "__wrapped__", type(value).__call__),
-            getattr(value, "__dict__", {}),
-        )
+    elif id(value) not in enclosing:
+        enclosing = enclosing | {id(value)}
+        code = [getattr(value, "__wrapped__", type(value).__call__)] if callable(value) else []
+        slots = [getattr(value, name, None) for name in getattr(value, "__slots__", ())]
+        parts = (*code, getattr(value, "__dict__", {}), *slots)
     for part in parts:
-        yield from _pieces(part, open_functions)
+        yield from _pieces(part, enclosing)
 
 
 def _function_parts(function: types.FunctionType) -> list[Any]:

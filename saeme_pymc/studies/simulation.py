@@ -138,6 +138,8 @@ def _sample(
         size = size.to_numpy()[
             locate(truth.index, size.index, "population", "size", "area", "Add them.")
         ]
+        if not ((size >= 0) & (size % 1 == 0)).all():
+            raise InputError("A Series of sizes must hold whole numbers of units, not fractions.")
     elif isinstance(size, float) and 0 < size < 1:
         size = np.maximum(np.round(size * units), 1)
     else:

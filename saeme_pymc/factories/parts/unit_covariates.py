@@ -45,12 +45,18 @@ def read_errors(sample: Sample, table: Table) -> np.ndarray:
     return error_cov
 
 
-def per_area_notes(sample: Sample) -> list[str]:
-    """Warn if what should be mere error around an area's value predicts the outcome."""
+def per_area_notes(sample: Sample, population: Any) -> list[str]:
+    """Warn if an area's value is given after all, or if its supposed error predicts the outcome."""
     units, design, notes = sample.units, sample.design, []
     columns = np.column_stack([units.matrix, sample.outcome])
     within, freedom = columns - units.means(columns)[units.area], len(columns) - len(units.areas)
     for term, j in zip(design.formula.noisy, design.noisy, strict=True):
+        if term.per == "area" and population is not None and term.column in population:
+            notes.append(
+                f"{term.column} in the population is not used, since per='area' estimates it from "
+                "the sample. If you know each area's value, make it a plain covariate in both "
+                "tables."
+            )
         if term.per == "area":
             others, pair = np.delete(within, [j, -1], axis=1), within[:, [j, -1]]
             x, y = (pair - others @ np.linalg.lstsq(others, pair, rcond=None)[0]).T
