@@ -75,6 +75,8 @@ def test_bad_data_is_named(estimator, data, words):
         ("meals +* zone", ["cannot be read"]),
         ("score", ["both sides"]),
         ("log(meals - 30)", ["not finite", "El Dorado"]),
+        ("meals + meals^2", ["I(x**2)"]),
+        ("I(meals^2)", ["I(x**2)"]),
         ("print(meals)", ["print", "not allowed"]),
         ("I(meals.values)", ["not allowed"]),
         ("{[meals for _ in zone]}", ["not allowed"]),
@@ -196,3 +198,39 @@ def test_tuples_can_be_labels():
     assert read_graph([areas[:2], areas[1:]], areas).edges.tolist() == [[0, 1], [1, 2]]
     data = COUNTIES.assign(zone=[(zone, 1) for zone in COUNTIES.zone])
     assert len(sae.baselines.fay_herriot("score ~ zone", data, **COLUMNS).parameters) == 4
+
+
+def test_a_newcomers_slips_are_answered(tmp_path):
+    fit = sae.baselines.fay_herriot("score ~ (meals + english_learners)^2", COUNTIES, **COLUMNS)
+    assert "far outside" in fit.predict(COUNTIES.assign(meals=100 * COUNTIES.meals)).warnings[-1]
+    assert_refused(["'level'"], fit.predict, COUNTIES, level=0.9)
+    assert_refused(["fit.nc", "to_csv"], fit.save, tmp_path / "fit.csv")
+    direct = sae.baselines.direct(
+        "score", COUNTIES.assign(chance=0.1), area="zone", weight="chance"
+    )
+    assert "inclusion probabilities" in direct.warnings[-1]
+    assert_refused(["smooth_variances"], sae.area_level, FORMULA, direct, **COLUMNS)
+    with pytest.raises(AttributeError, match=r"fit\(\) first"):
+        _ = sae.area_level(FORMULA, COUNTIES, **COLUMNS).estimates
+    with pytest.raises(AttributeError, match=r"baselines\.fay_herriot"):
+        _ = sae.fay_herriot
+
+
+def test_a_population_that_cannot_be_the_sampled_one_is_reported():
+    schools = sae.datasets.load("schools")
+    sample = schools[::20]
+    for population, words in (
+        (sample, "no larger"),
+        (schools.assign(meals=schools.meals * 100), "far outside"),
+        (schools.assign(meals=schools.meals / 100), "same units"),
+    ):
+        fit = sae.baselines.nested_error(
+            "score ~ meals", sample, area="county", population=population
+        )
+        assert words in fit.warnings[0]
+    observed = sample.assign(big=sample.award == "Yes", weight=20)
+    columns = {"outcome": "score", "area": "county", "in_big_data": "big", "weight": "weight"}
+    assert (
+        "incomplete"
+        in sae.baselines.calibrated_knn(observed, features=["meals"], k=3, **columns).warnings[0]
+    )

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from saeme_pymc.inputs.areas import Areas, ignored_direct_notes
+from saeme_pymc.inputs.areas import Areas, prediction_notes
 from saeme_pymc.results.result import Result, new_result
 from saeme_pymc.results.summary import from_mse
 
@@ -42,5 +42,5 @@ def area_prediction(fit: Any, result: Result, new_areas: pd.DataFrame, _rng: Any
     areas = fit.reader.read(new_areas)
     estimate, mse, notes = fit.estimate(areas)
     estimates = from_mse(estimate, mse, areas.index, result.level).assign(**areas.extras())
-    notes += ignored_direct_notes(areas, fit.sampled)
+    notes += prediction_notes(areas, fit.reader, fit.sampled)
     return result._derive(notes, estimates=estimates, tables={})

@@ -111,6 +111,11 @@ def direct(
             "Name each outcome once, and rename any that clashes."
         )
     notes = lookalike_notes(index, area) + design.notes + _variance_notes(moments, cluster)
+    if weights.max() < 1:
+        notes.append(
+            f"Every {weight} is below 1. A weight is the number of units that a sampled one "
+            "stands for; if these are inclusion probabilities, pass their reciprocals."
+        )
     options = {"weight": weight, "strata": strata, "cluster": cluster, "statistic": statistic}
     options |= {"stratum_size": stratum_size, "lonely": lonely}  # type: ignore[dict-item]
     data_hash = digest(index, domains.area, values, weights, design.cluster, design.stratum)

@@ -12,8 +12,8 @@ from saeme_pymc.baselines.nested_error import NestedError, NestedErrorPredictor,
 from saeme_pymc.errors import InputError, check_level, check_seed, check_whole, listing
 from saeme_pymc.inputs.transition import check_invertible
 from saeme_pymc.inputs.units import (
-    OWN_COMPOSITION_NOTE,
     Sample,
+    population_notes,
     read_population,
     read_sample,
     read_transitions,
@@ -92,7 +92,7 @@ def mc_simex(
         estimates=predictor.estimates(target, level),
         parameters=baseline_parameters(data.design.names, beta, beta_var, variances, level),
         level=level,
-        warnings=notes + more + [OWN_COMPOSITION_NOTE] * (target is None),
+        warnings=notes + more + population_notes(target, data),
         provenance={"formula": formula, "seed": seed, "data_hash": data.digest()},
         _state={} if target is None else {"predictor": predictor},
     )

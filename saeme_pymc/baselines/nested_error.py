@@ -12,8 +12,10 @@ from saeme_pymc.errors import InputError, check_level
 from saeme_pymc.inputs.labels import positions
 from saeme_pymc.inputs.units import (
     OWN_COMPOSITION_NOTE,
+    POPULATION_KEYWORDS,
     Sample,
     Units,
+    population_notes,
     read_population,
     read_sample,
 )
@@ -40,9 +42,7 @@ def nested_error(
     data, table, notes = read_sample(formula, sample, area, count, None)
     target = None if population is None else read_population(population, data)
     fit = fit_nested_error(data.units, data.outcome)
-    notes += [OWN_COMPOSITION_NOTE] * (target is None) + [ZERO_VARIANCE_NOTE] * bool(
-        fit.variances[0] == 0
-    )
+    notes += population_notes(target, data) + [ZERO_VARIANCE_NOTE] * bool(fit.variances[0] == 0)
     variances = dict(
         zip(
             ("sigma_area", "sigma_unit"),
@@ -106,6 +106,8 @@ class NestedErrorPredictor:
     sample: Sample
     fit: Any  # a NestedError, or anything else with its estimate method
 
+    keywords = POPULATION_KEYWORDS
+
     def estimates(self, target: Units | None, level: float) -> pd.DataFrame:
         """The table for a population, or for the sample's own composition."""
         units, sizes = (self.sample.units, None) if target is None else (target, target.sizes)
@@ -124,9 +126,8 @@ class NestedErrorPredictor:
             )
         target = read_population(new_areas, sample, whole=False)
         kept = [note for note in result.warnings if note != OWN_COMPOSITION_NOTE]
-        return replace(
-            result, estimates=self.estimates(target, result.level), tables={}, warnings=kept
-        )
+        notes, estimates = population_notes(target, sample), self.estimates(target, result.level)
+        return replace(result, warnings=kept)._derive(notes, estimates=estimates, tables={})
 
 
 def fit_nested_error(units: Units, y: np.ndarray) -> NestedError:

@@ -141,6 +141,12 @@ def masked_reader(
     means = unmasking.means(released, area, index)
 
     completed = _with_means(table, unmasking, means)
+    for column in parsed.columns:
+        if column not in (*completed, *parsed.misclassified) and released.has(column):
+            raise InputError(
+                f"{column} is in records, not in data. Write me({column}, alpha=...) for a number "
+                f"or mc({column}) for a category; alpha=0 means that it was not masked."
+            )
     plain = area_reader(formula, completed, without=parsed.misclassified, **columns)
     if parsed.misclassified and "Intercept" not in plain.design.names:
         raise InputError(

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from html import escape
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 import pymc as pm
@@ -100,6 +100,11 @@ class Model:
             {d: v for d, v in coords.items() if d in posterior.dims}
         )
         return assemble(self._blueprint, posterior, stats, seed, level, notes, sampler)
+
+    def __getattr__(self, name: str) -> NoReturn:
+        of_result = not name.startswith("_") and name in {*dir(Result), *Result.__annotations__}
+        hint = f" It belongs to the result: call fit() first, as in model.fit().{name}." * of_result
+        raise AttributeError(f"A model has no attribute {name!r}.{hint}")
 
     def __repr__(self) -> str:
         blueprint = self._blueprint

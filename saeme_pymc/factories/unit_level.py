@@ -32,7 +32,7 @@ from saeme_pymc.hooks.unit import UnitHook
 from saeme_pymc.hooks.unit_population import read_shares, read_target
 from saeme_pymc.inputs.labels import coordinate
 from saeme_pymc.inputs.transition import check_invertible
-from saeme_pymc.inputs.units import OWN_COMPOSITION_NOTE, Sample, read_sample, read_transitions
+from saeme_pymc.inputs.units import Sample, population_notes, read_sample, read_transitions
 
 _PAPER: dict[str, Prior] = {
     "coefficient": {"dist": "Flat"},
@@ -123,7 +123,9 @@ def unit_level(
         hierarchy=_describe(hook),
         priors=chosen,
         hook=hook.aimed_at(target, table.frame.index),
-        notes=notes + per_area_notes(data, population) + [OWN_COMPOSITION_NOTE] * (target is None),
+        notes=notes
+        + per_area_notes(data, population)
+        + population_notes(target and target.units, data),
         provenance={"formula": formula, "family": family, "data_hash": data.digest()},
         numbers_per_draw=len(data.outcome) + len(areas) * (4 + 5 * (len(form.classes) - 1)),
         mixture=bool(unknown),

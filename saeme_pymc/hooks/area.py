@@ -11,7 +11,7 @@ from saeme_pymc.equations.area import makeup_shifts, regression
 from saeme_pymc.equations.effects import Effects
 from saeme_pymc.equations.links import BOUNDS, Linked, from_link, to_link
 from saeme_pymc.errors import InputError, counted
-from saeme_pymc.inputs.areas import Areas, ignored_direct_notes
+from saeme_pymc.inputs.areas import AreaReader, Areas, prediction_notes
 from saeme_pymc.inputs.labels import positions
 from saeme_pymc.numerics.blocks import blocks
 from saeme_pymc.numerics.groups import choose
@@ -31,6 +31,16 @@ class AreaHook:
     areas: Areas
     effects: Effects
     transform: str | None
+
+    @property
+    def columns(self) -> AreaReader:
+        """The reader of the table of areas, which a reader of masked records wraps."""
+        return getattr(self.reader, "columns", self.reader)
+
+    @property
+    def keywords(self) -> tuple[str, ...]:
+        """What ``predict`` takes beside the areas."""
+        return () if self.reader is self.columns else ("records",)
 
     def findings(self, draws: Draws, rng: np.random.Generator) -> Findings:
         """The draws of every area in the data."""
@@ -70,7 +80,7 @@ class AreaHook:
         theta, _, _ = self._draw(areas, draws, rng)
         if fit.estimates.index.equals(self.areas.index) and "log_likelihood" in fit._tree.children:
             theta[:, same] = fit.draws()[:, old[same]]
-        notes = ignored_direct_notes(areas, self.effects.sampled)
+        notes = prediction_notes(areas, self.columns, self.effects.sampled)
         tables = {name: table for name, table in fit.tables.items() if name != "residuals"}
         return with_draws(fit, theta, areas.index, areas.extras(), notes, tables=tables)
 

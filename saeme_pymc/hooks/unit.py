@@ -22,7 +22,12 @@ from saeme_pymc.equations.unit import (
 from saeme_pymc.errors import InputError
 from saeme_pymc.hooks.unit_checks import mixture_notes, residual_tables, weak_matrix_notes
 from saeme_pymc.hooks.unit_population import Shares, Target, expected_totals, read_target
-from saeme_pymc.inputs.units import OWN_COMPOSITION_NOTE, Sample
+from saeme_pymc.inputs.units import (
+    OWN_COMPOSITION_NOTE,
+    POPULATION_KEYWORDS,
+    Sample,
+    population_notes,
+)
 from saeme_pymc.numerics.blocks import blocks
 from saeme_pymc.numerics.groups import choose, membership
 from saeme_pymc.records import record
@@ -43,6 +48,8 @@ class UnitHook:
     effects: Effects
     shares: Shares
     concentrations: dict[str, np.ndarray]  # the prior of each matrix that is estimated
+
+    keywords = POPULATION_KEYWORDS
 
     def aimed_at(self, target: Target | None, rows: pd.Index) -> "_Aimed":
         """The hook for one population, which a saved result need not hold."""
@@ -83,7 +90,12 @@ class UnitHook:
         notes = [note for note in fit.warnings if note != OWN_COMPOSITION_NOTE]
         tables = {name: table for name, table in fit.tables.items() if "residuals" not in name}
         return with_draws(
-            replace(fit, warnings=notes), theta, target.units.areas, extras, [], tables=tables
+            replace(fit, warnings=notes),
+            theta,
+            target.units.areas,
+            extras,
+            population_notes(target.units, sample),
+            tables=tables,
         )
 
     def run(

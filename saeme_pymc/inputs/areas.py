@@ -130,6 +130,10 @@ class AreaReader:
             variance = table.amounts(self.sampling_se, meaning, needed=sampled) ** 2
         if self.effective_size is not None:
             size = table.positive(self.effective_size, "It is a sample size.", needed=sampled)
+            if np.nanmax(size) < 1:
+                raise InputError(
+                    f"{self.effective_size} is below 1 everywhere, so it is no sample size."
+                )
             variance = np.where(np.isnan(variance), direct * (1 - direct) / size, variance)
         elif self.transform in RATE_TRANSFORMS:
             remedy = "No proportion varies that much. Is it on the scale of percentages?"
@@ -201,13 +205,15 @@ def check_areas(areas: Areas, reader: AreaReader) -> list[str]:
     return notes
 
 
-def ignored_direct_notes(areas: Areas, sampled: pd.Index) -> list[str]:
-    """A warning if fitted areas come back for prediction without their direct estimates."""
+def prediction_notes(areas: Areas, reader: AreaReader, sampled: pd.Index) -> list[str]:
+    """Warn of extrapolation, and of fitted areas that come back without their direct estimates."""
+    notes = reader.design.range_notes(areas.names, areas.matrix, areas.index)
     seen = positions(areas.index, sampled, "new_areas", "the fitted data") >= 0
     ignored = areas.index[seen & ~areas.sampled]
     if len(ignored) == 0:
-        return []
+        return notes
     return [
+        *notes,
         f"new_areas has no direct estimate for {counted(ignored)}, though the fit had one, so "
-        "they are predicted from the covariates. Include the outcome's columns to use it."
+        "they are predicted from the covariates. Include the outcome's columns to use it.",
     ]

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from formulaic import ModelSpec, SimpleFormula
 
-from saeme_pymc.errors import InputError, listing
+from saeme_pymc.errors import InputError, counted, listing
 from saeme_pymc.inputs.formula import Formula, parse
 from saeme_pymc.inputs.labels import levels_of, positions
 from saeme_pymc.inputs.table import Table
@@ -27,6 +27,7 @@ class Design:
     levels: dict[str, pd.Index]
     state: dict[str, Any]  # what functions such as scale and bs learnt from the fitted rows
     without: tuple[str, ...]  # mc terms whose columns come from elsewhere
+    ranges: np.ndarray | None = None  # each column's least and greatest value in the fit
 
     @property
     def formula(self) -> Formula:
@@ -42,6 +43,22 @@ class Design:
         """For each level of a categorical term, its row of the matrix."""
         labels = np.array([f"{column}[{level}]" for level in self.levels[column]])
         return (labels[:, None] == np.array(self.names)).astype(float)
+
+    def range_notes(self, names: tuple[str, ...], matrix: np.ndarray, areas: pd.Index) -> list[str]:
+        """Warn of areas whose covariates lie further outside the fitted range than it is wide."""
+        if self.ranges is None:
+            return []
+        low, high = self.ranges
+        values = matrix[:, [names.index(name) for name in self.names]]
+        far = (np.abs(values - (low + high) / 2) > 1.5 * (high - low)) & (high > low)
+        if not far.any():
+            return []
+        return [
+            "The covariates are far outside the fitted range for "
+            f"{counted(areas[far.any(axis=1)])}. Check the units of "
+            f"{listing(np.array(self.names)[far.any(axis=0)])}; if they are right, these are "
+            "extrapolations that the data cannot check."
+        ]
 
     def matrix(self, table: Table) -> np.ndarray:
         """The covariates of new rows."""
@@ -79,7 +96,8 @@ def read_design(
         raise InputError(f"The formula {text!r} has no terms. For a plain mean, write 'y ~ 1'.")
     if len(set(names)) < len(names) or {"sigma_area", "sigma_unit"} & set(names):
         raise InputError(f"Two parameters would share a name among {listing(names)}. Rename one.")
-    return Design(text, names, found, state, without), matrix
+    ranges = np.array([matrix.min(axis=0), matrix.max(axis=0)])
+    return Design(text, names, found, state, without, ranges), matrix
 
 
 def check_rank(matrix: np.ndarray, names: tuple[str, ...], rows: str) -> None:

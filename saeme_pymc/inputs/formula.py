@@ -24,6 +24,7 @@ _FUNCTIONS = (
     *_CONTRASTS,
     *(f"np.{name}" for name in _ARITHMETIC),
 )
+_POWER_REMEDY = "For a square, write I(x**2)."
 _SYNTAX = (ast.BinOp, ast.UnaryOp, ast.Compare, ast.List, ast.Tuple, ast.keyword)
 _OPERATORS = (ast.operator, ast.unaryop, ast.cmpop, ast.Load)
 
@@ -113,12 +114,19 @@ def _parse(text: str) -> Formula:
 
 def parse(text: Any) -> Formula:
     """Parse ``outcome ~ terms``, or say what is wrong with it."""
-    if not isinstance(text, str) or "~" not in text:
+    if not isinstance(text, str):
+        raise InputError(f"The formula comes first and is text, not a {type(text).__name__}.")
+    if "~" not in text:
         raise InputError(f"formula must be text such as 'y ~ x + me(w, var=w_var)', not {text!r}.")
     return _parse(text)
 
 
 def _sides(text: str) -> tuple[Any, Any]:
+    outline = re.sub(r"`[^`]*`", "x", text)
+    while (flatter := re.sub(r"[({][^(){}]*[)}]", "□", outline)) != outline:
+        outline = flatter
+    if re.search(r"\w□?\s*(\^|\*\*)", outline):  # the language would read x^2 as x
+        raise InputError(f"The formula {text!r} has a bare power. {_POWER_REMEDY}")
     try:
         parsed: Any = formulaic.Formula(text, _ordering="none")
         sides = parsed.lhs, parsed.rhs
@@ -165,6 +173,8 @@ def _columns_in(node: ast.AST, expression: str) -> list[str]:
         return []
     if isinstance(node, ast.Name):
         return [node.id]
+    if isinstance(node, ast.BitXor):
+        raise InputError(f"The term {expression} has a ^. {_POWER_REMEDY}")
     if isinstance(node, ast.Call):
         _check_function(ast.unparse(node.func), expression)
         children = [*node.args, *node.keywords]

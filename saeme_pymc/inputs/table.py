@@ -32,7 +32,7 @@ class Table:
             )
         if not self.has(column):
             hint = suggestion(column, self.frame.columns)
-            hint = hint or f" Its columns are {listing(self.frame.columns, 20)}."
+            hint += f" Its columns are {listing(self.frame.columns, 20)}."
             raise InputError(f"{self.name} has no column {column!r}.{hint}")
         values = self.frame[column]
         if isinstance(values, pd.DataFrame):
@@ -110,10 +110,10 @@ class Table:
 def table_of(frame: Any, name: str, area: str | None = None) -> Table:
     """Check that an argument is a DataFrame with rows. A named index counts as columns."""
     if not isinstance(frame, pd.DataFrame):
-        raise InputError(
-            f"{name} must be a pandas DataFrame, not {type(frame).__name__}. "
-            "sae.read_table reads one from a file."
-        )
+        remedy = "sae.read_table reads one from a file."
+        if hasattr(frame, "estimates"):
+            remedy = "sae.smooth_variances(result) makes one from direct estimates."
+        raise InputError(f"{name} must be a pandas DataFrame, not {type(frame).__name__}. {remedy}")
     if len(frame) == 0:
         raise InputError(f"{name} has no rows.")
     hidden = [level for level in frame.index.names if level and level not in frame.columns]

@@ -19,6 +19,7 @@ OWN_COMPOSITION_NOTE = (
     "There is no population, so each estimate is the model's mean for the sample's own "
     "composition in that area. Pass population= for the area's real mean."
 )
+POPULATION_KEYWORDS = ("count", "population_labels")
 _COUNT_NAMES = {"count", "counts", "n", "freq", "frequency", "size", "total", "population", "units"}
 
 
@@ -93,11 +94,6 @@ class Sample:
 
     def read_as(self, options: dict[str, Any]) -> Self:
         """The sample with ``predict``'s own count and population_labels, if it was given any."""
-        unknown = set(options) - {"count", "population_labels"}
-        if unknown:
-            raise InputError(
-                f"predict takes count= and population_labels=, not {listing(unknown)}."
-            )
         labels = options.get("population_labels", self.labels)
         return replace(self, count=options.get("count", self.count), labels=labels)
 
@@ -161,6 +157,29 @@ def read_population(
     return units
 
 
+def population_notes(units: Units | None, sample: Sample) -> list[str]:
+    """Warn if there is no population, or if it does not look like the one that was sampled."""
+    if units is None:
+        return [OWN_COMPOSITION_NOTE]
+    design, sampled = sample.design, sample.units.within(units.areas)[1]
+    means = units.means(units.matrix)
+    notes = design.range_notes(design.names, means, units.areas)
+    if len(sampled.area) >= 30 and not notes:
+        gap = np.abs((means[sampled.area] - sampled.matrix).mean(axis=0))
+        spread = sample.units.matrix.std(axis=0)
+        if (apart := (gap > spread) & (spread > 0)).any():
+            notes.append(
+                f"The population's mean of {listing(np.array(design.names)[apart])} is over a "
+                "standard deviation from the sample's. Check that both use the same units."
+            )
+    if np.allclose(units.sizes, sampled.sizes):
+        notes.append(
+            "The population is no larger than the sample, so the estimates are the sample's own "
+            "means, with no error. It should hold every unit, sampled or not."
+        )
+    return notes
+
+
 def refuse_means(units: Units, sample: Sample, curved: np.ndarray) -> None:
     """A table of means cannot give the mean of anything that is not linear in them."""
     sampled = sample.units
@@ -200,8 +219,9 @@ def read_transitions(transition: Any, design: Design) -> dict[str, np.ndarray]:
             listing(transition) if isinstance(transition, Mapping) else type(transition).__name__
         )
         raise InputError(
-            f"transition must map a column in mc(...) to its matrix, as in {{'z': matrix}}. The "
-            f"formula's are {listing(columns) or 'none'}, but it has {given}."
+            "transition must map a column to its matrix, as in {'z': matrix}, and the formula "
+            f"must have that column as mc(z). The formula has {listing(columns) or 'none'}; "
+            f"transition has {given}."
         )
     return {
         name: read_transition(matrix, name, design.levels[name])

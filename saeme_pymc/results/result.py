@@ -85,7 +85,10 @@ class Result:
             )
         check_seed(seed)
         rng = np.random.default_rng(self.provenance.get("seed") if seed is None else seed)
-        return self._state["predictor"].predict(self, new_areas, rng, **data)
+        predictor = self._state["predictor"]
+        for name in set(data) - set(getattr(predictor, "keywords", ())):
+            raise InputError(f"There is no key {name!r} for predict from {self.method}.")
+        return predictor.predict(self, new_areas, rng, **data)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write one netCDF file, which ``sae.load`` and ArviZ both open."""

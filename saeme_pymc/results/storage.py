@@ -23,6 +23,12 @@ _SIGNATURE = b"\x89HDF\r\n\x1a\n"
 def save(result: Result, path: str | PathLike[str]) -> None:
     """Write a result. An earlier file at ``path`` stays whole until the new one is complete."""
     check_result(result, "result")
+    if Path(path).suffix.lower() in (".csv", ".tsv", ".xlsx", ".xls", ".html"):
+        raise InputError(
+            f"save writes netCDF, so call the file {Path(path).stem}.nc. For a table of the "
+            "estimates, use result.estimates.to_csv(...); for a page, "
+            "sae.compare(...).to_html(...)."
+        )
     nodes = {} if result._tree is None else result._tree.children
     groups = {name: _writable(node.to_dataset()) for name, node in nodes.items()}
     groups[_OURS] = _packed(result)

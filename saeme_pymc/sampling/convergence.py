@@ -56,7 +56,7 @@ def judge(
         )
     if len(thin):
         notes.append(
-            f"The effective sample size is as low as {size[thin].min():.0f} for "
+            f"The effective sample size (bulk or tail) is as low as {size[thin].min():.0f} for "
             f"{listing(thin, 5)}, so the ends of the intervals are imprecise. Raise draws until "
             "it is above 400."
         )

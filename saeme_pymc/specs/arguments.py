@@ -47,7 +47,7 @@ class Arguments:
                 [self._table(v) for v in value] if isinstance(value, list) else self._table(value)
             )
         if key == "transition" and isinstance(value, Mapping) and not is_file(value):
-            return {_compound(column): self._matrices(given) for column, given in value.items()}
+            return {column: self._matrices(given) for column, given in value.items()}
         if key == "neighbours":
             return self._neighbours(value)
         if key == "boundaries":
@@ -150,10 +150,6 @@ class Arguments:
 
 def _listed(value: Any) -> list[Any]:
     return value if isinstance(value, list) and value else [value]
-
-
-def _compound(column: str) -> str | tuple[str, ...]:
-    return tuple(column.split(" / ")) if " / " in column else column
 
 
 def _smoothed(data: Any, options: Any) -> pd.DataFrame:

@@ -1,6 +1,5 @@
 """A spec made ready: every file read, every model built and every later step tried."""
 
-import re
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -104,12 +103,7 @@ def _job(entry: Entry, arguments: Arguments) -> Job:
 
 def _hooked(result: Result, hook: Call) -> Result:
     """A hook that gives a table adds it to the result's own."""
-    try:
-        output = function_called(hook.function)(result, **hook.arguments)
-    except TypeError as error:  # predict passes further keys on to the estimator
-        if unknown := re.search("unexpected keyword argument ('.*?')", str(error)):
-            raise InputError(f"There is no key {unknown[1]} for {result.method}.") from None
-        raise
+    output = function_called(hook.function)(result, **hook.arguments)
     if isinstance(output, Result):
         return output
     earlier = sum(name.startswith(hook.function) for name in result.tables)

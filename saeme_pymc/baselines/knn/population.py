@@ -109,6 +109,13 @@ def read_population(
             f"Outcomes outside both the big data and the survey were not used: {outcome} is given "
             f"for {table.where(stray)}. Leave it empty there, or correct {in_big_data}."
         )
+    represented = weights[surveyed].sum()
+    if not unseen.any() or represented > 1.5 * len(y):
+        notes.append(
+            f"The population may be incomplete: it has {len(y):,} rows, {unseen.sum():,} of them "
+            f"unobserved, while {weight} sums to {represented:,.0f}. It needs a row for every "
+            "unit, observed or not; otherwise the totals and their errors are too small."
+        )
     y = np.where(unseen, 0, y)
     is_nominal = np.array([name in unordered or _is_nominal(table.column(name)) for name in names])
     donor_features = np.empty((donors.sum(), len(names)))
