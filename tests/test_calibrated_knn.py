@@ -266,7 +266,7 @@ def test_a_total_beyond_the_donors_range_is_met_and_announced():
     frame.loc[split(frame)[0].y.idxmax(), "w"] = 1e4
     result = fit(frame, k=3)
     assert result.estimates["estimate"].sum() == pytest.approx(integrator(frame), rel=1e-9)
-    assert "outside the donors' range" in result.warnings[0]
+    assert any("outside the donors' range" in note for note in result.warnings)
 
 
 def test_areas_without_survey_big_data_or_anything_to_impute():
