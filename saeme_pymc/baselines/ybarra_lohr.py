@@ -217,7 +217,9 @@ def _weighted_sums(
     for block in blocks(len(fits), len(groups), 60_000):
         weights = terms[block] @ loadings
         np.reciprocal(weights, out=weights)
-        weights[fits[block, None] == groups] = 0
+        row = np.searchsorted(fits[block], groups).clip(max=len(weights) - 1)
+        left_out = np.flatnonzero(fits[block][row] == groups)
+        weights[row[left_out], left_out] = 0
         sums[block] = weights @ moments
     return sums
 

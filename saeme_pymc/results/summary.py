@@ -48,12 +48,16 @@ def baseline_parameters(
 ) -> pd.DataFrame:
     """Coefficients, then standard deviations from each variance and its own variance."""
     value, spread = np.array(list(variances.values())).T
-    squared = from_mse(value, spread, pd.Index(list(variances)), level)
-    scales = np.sqrt(squared.clip(lower=0))
-    scales["se"] = squared["se"] / (2 * scales["estimate"].where(value > 0))
-    return as_parameters(pd.concat([from_mse(beta, beta_var, pd.Index(names), level), scales]))
+    estimate, se = np.append(beta, value), np.sqrt(np.append(beta_var, spread))
+    half = ndtri((1 + level) / 2) * se
+    table = np.column_stack([estimate, se, estimate - half, estimate + half])
+    scales = table[len(beta) :]
+    scales[:, [0, 2, 3]] = np.sqrt(scales[:, [0, 2, 3]].clip(min=0))
+    scales[:, 1] /= 2 * np.where(value > 0, scales[:, 0], np.nan)
+    index = pd.Index([*names, *variances], name="parameter")
+    return pd.DataFrame(table, index, ["estimate", "se", "lower", "upper"])
 
 
 def _frame(index: pd.Index, estimate: Any, se: Any, lower: Any, upper: Any) -> pd.DataFrame:
     cv = se / np.where(estimate != 0, np.abs(estimate), np.nan)
-    return pd.DataFrame(dict(zip(COLUMNS, (estimate, se, cv, lower, upper), strict=True)), index)
+    return pd.DataFrame(np.column_stack([estimate, se, cv, lower, upper]), index, COLUMNS)

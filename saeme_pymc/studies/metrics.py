@@ -99,19 +99,22 @@ class Study:
         table, ax = table[table["quantity"] == quantity], axes(ax)
         settings = table[list(self.scenarios.columns)].astype(str).to_numpy()
         places, labels = pd.factorize(pd.Series([", ".join(row) for row in settings]))
-        names = table["estimator"].unique()
+        names = list(self.fits["estimator"].unique())
+        alone = len(labels) == 1  # with one scenario, the estimators themselves are the axis
         for i, name in enumerate(names):
             rows = (table["estimator"] == name).to_numpy()
-            shift = 0.6 * (i - (len(names) - 1) / 2) / len(names)
-            errors = 2 * table[f"{metric}_mce"][rows]
-            ax.errorbar(
-                places[rows] + shift, table[metric][rows], errors, fmt="o", ms=4, label=plain(name)
+            x = places[rows] + (i if alone else 0.6 * (i - (len(names) - 1) / 2) / len(names))
+            y, errors = table[metric][rows], 2 * table[f"{metric}_mce"][rows]
+            ax.errorbar(x, y, errors, fmt="o", ms=4, color=f"C{i}", label=plain(name))
+        ticks = [plain(tick) for tick in (names if alone else labels)]
+        slant = {"rotation": 30, "ha": "right"} if alone or len(ticks) > 8 else {}
+        ax.set_xticks(range(len(ticks)), ticks, **slant)
+        ax.set_ylabel(plain(f"{metric} ({quantity})"))
+        if not alone:
+            ax.set_xlabel(plain(", ".join(self.scenarios.columns)))
+            ax.legend(
+                frameon=False, fontsize="small", ncols=3, loc="lower left", bbox_to_anchor=(0, 1)
             )
-        ax.set_xticks(range(len(labels)), map(plain, labels), rotation=60 * (len(labels) > 8))
-        ax.set(
-            xlabel=plain(", ".join(self.scenarios.columns)), ylabel=plain(f"{metric} ({quantity})")
-        )
-        ax.legend(frameon=False, fontsize="small")
         return ax
 
     def _scores(self) -> pd.DataFrame:
