@@ -48,7 +48,7 @@ def _least_ess(series: Any) -> float:
 def ours(model: sae.Model, setup: float, tiny: bool) -> Run:
     """The sampler alone, at the default settings; the peers draw no area means either."""
     settings = nuts.Settings(
-        1, *((50, 25) if tiny else (1000, 500)), 4, 1, 0.9, None, False, model._blueprint.mixture
+        1, *((50, 25) if tiny else (1000, 500)), 4, 1, 0.9, None, False, model._blueprint.correlated
     )
     began = perf_counter()
     posterior, _ = nuts.sample(model.pymc, model._blueprint.priors.start, settings)

@@ -235,6 +235,7 @@ def area_model(
             "data_hash": areas.digest(),
         },
         numbers_per_draw=per_area * len(areas.index),
+        correlated=structural and not (latent or heavy_tails or effects.graph),
     )
 
 

@@ -33,7 +33,7 @@ class Blueprint:
     variables: dict[str, Any] = field(repr=False)
     observed: dict[str, Any] = field(repr=False)
     remedy: str = "use fewer covariates or tighter priors"
-    mixture: bool = False  # its parameters are correlated in ways that no rotation foresees
+    correlated: bool = False  # its parameters go together in ways that no rotation foresees
 
     def check_unchanged(self, model: pm.Model) -> None:
         """The hooks follow additions to the model, but not a change to what was there."""

@@ -69,7 +69,15 @@ class Model:
         seed = self._ready(seed)
         thin, notes = choose_thinning(self._blueprint.numbers_per_draw, draws, chains, thin)
         settings = nuts.Settings(
-            seed, draws, tune, chains, thin, target_accept, cores, progress, self._blueprint.mixture
+            seed,
+            draws,
+            tune,
+            chains,
+            thin,
+            target_accept,
+            cores,
+            progress,
+            self._blueprint.correlated,
         )
         posterior, stats = nuts.sample(self.pymc, self._blueprint.priors.start, settings)
         sampler = {"draws": draws, "tune": tune, "chains": chains, "thin": thin}

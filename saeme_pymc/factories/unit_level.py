@@ -128,7 +128,7 @@ def unit_level(
         + population_notes(target and target.units, data),
         provenance={"formula": formula, "family": family, "data_hash": data.digest()},
         numbers_per_draw=len(data.outcome) + len(areas) * (4 + 5 * (len(form.classes) - 1)),
-        mixture=bool(unknown),
+        correlated=bool(unknown),
         remedy="give the transition matrix or an informative prior for it"
         if unknown
         else "use tighter priors",

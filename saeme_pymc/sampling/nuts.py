@@ -151,7 +151,7 @@ def _run_chain(
 
 
 def _adaptation(size: int, settings: Settings) -> dict[str, Any]:
-    """A low-rank mass matrix gives the mixtures three to six times the effective draws.
+    """A low-rank mass matrix gives correlated parameters two to six times the effective draws.
 
     Learning it takes time that grows as the cube of the size, so only small models get it.
     """
