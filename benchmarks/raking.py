@@ -9,7 +9,7 @@ import pandas as pd
 
 import saeme_pymc as sae
 from benchmarks.scale import FIT
-from benchmarks.timing import peak_gb
+from benchmarks.timing import figure, peak_gb
 from models.coherent_tables import populations
 
 _PEER_DRAWS = 200  # ipfn takes the draws one at a time, so its time is scaled up from these
@@ -61,11 +61,11 @@ def _against_ipfn(draws: int) -> dict[str, Any]:
         sae.rake(fit, [data["margins"], data["totals"]])
         times.append(perf_counter() - began)
     ours = float(np.median(times))
-    row = {"work": f"Rake {draws:,} draws of a 9 × 2 × 4 × 3 table", "ours": f"{ours:.3f} s"}
+    row = f"Rake {draws:,} draws of a 9 × 2 × 4 × 3 table", f"{ours:.3f} s"
     try:
         from ipfn.ipfn import ipfn
     except ImportError:
-        return row | {"peer": "ipfn is not installed", "ratio": "", "target": "100×", "met": False}
+        return figure(*row, "ipfn is not installed")
 
     # ipfn gets the same problem as ours: the people who were not sampled, to the same precision.
     seen = fit.estimates["n"].to_numpy().reshape(9, 2, 4, 3)
@@ -78,12 +78,8 @@ def _against_ipfn(draws: int) -> dict[str, Any]:
             axes = [[0, 1, 2], [1, 2, 3]]
             ipfn(table, [census, totals], axes, convergence_rate=1e-8).iteration()
     peer = (perf_counter() - began) * draws / len(tables)
-    return row | {
-        "peer": f"ipfn: {peer:.1f} s, scaled from {len(tables)} draws",
-        "ratio": f"{peer / ours:.0f}×",
-        "target": "100×",
-        "met": peer / ours >= 100,
-    }
+    theirs = f"ipfn: {peer:.1f} s, scaled from {len(tables)} draws"
+    return figure(*row, theirs, peer / ours, "100 ×", peer >= 100 * ours)
 
 
 def _large_table(areas: int) -> dict[str, Any]:
@@ -92,14 +88,12 @@ def _large_table(areas: int) -> dict[str, Any]:
     seconds, peak = perf_counter() - began, peak_gb()
     miss = fit.tables["margins"]["largest_relative_miss"].max()
     verdict = "converged" if fit.converged else "chains too short to converge"
-    return {
-        "work": f"Fit and rake 1,000 draws of {areas:,} areas × 16 groups × 5 categories",
-        "ours": f"{peak:.2f} GB, {seconds:.0f} s; margins met to {miss:.0e}; {verdict}",
-        "peer": "",
-        "ratio": "",
-        "target": "under 4 GB",
-        "met": bool(peak < 4 and miss < 1e-8),
-    }
+    return figure(
+        f"Fit and rake 1,000 draws of {areas:,} areas × 16 groups × 5 categories",
+        f"{peak:.2f} GB, {seconds:.0f} s; margins met to {miss:.0e}; {verdict}",
+        target="under 4 GB",
+        met=peak < 4 and miss < 1e-8,
+    )
 
 
 def measure(tiny: bool) -> list[dict[str, Any]]:

@@ -56,7 +56,7 @@ JOBS = {
     "unit_level": ("scale", "300 units"),
     "table": ("raking", "9 areas"),
     "rake": ("raking", "9 areas, 500 draws"),
-    "direct": ("knn", "1,730 units"),
+    "direct": ("knn", "20,000 units"),
     "fay_herriot": ("scale", "100 areas"),
     "ybarra_lohr": ("scale", "100 areas"),
     "nested_error": ("scale", "500 units"),
