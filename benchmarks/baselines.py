@@ -75,11 +75,16 @@ def _against_loop(count: int) -> dict[str, Any]:
     np.testing.assert_allclose(found**2, looped_mse(arguments["data"]), 1e-6)
     mine = seconds(lambda: sae.baselines.ybarra_lohr(**arguments), 5)
     theirs = seconds(lambda: looped_mse(arguments["data"]), 3)
-    work, peer = (
+    few = data.areas(20)
+    fixed = seconds(lambda: sae.baselines.ybarra_lohr(**few), 5)
+    return figure(
         f"Ybarra–Lohr with the jackknife, {count:,} areas",
+        f"{mine * 1e3:.0f} ms; {fixed * 1e3:.0f} ms for 20 areas",
         f"NumPy loop: {theirs * 1e3:.0f} ms",
+        theirs / mine,
+        "20 ×",
+        theirs > 20 * mine,
     )
-    return figure(work, f"{mine * 1e3:.0f} ms", peer, theirs / mine, "20 ×", theirs > 20 * mine)
 
 
 def measure(tiny: bool) -> list[dict[str, Any]]:

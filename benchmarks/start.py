@@ -36,6 +36,15 @@ def compile_seconds() -> float:
     return seconds(callbacks)
 
 
+def _new_process(factory: str, arguments: dict[str, Any], cold: bool) -> float:
+    with tempfile.TemporaryDirectory() as folder:
+        Path(folder, "data").write_bytes(pickle.dumps(arguments))
+        empty = dict.fromkeys(("NUMBA_CACHE_DIR", "MPLCONFIGDIR"), folder)
+        empty["PYTENSOR_FLAGS"] = f"base_compiledir={folder}"
+        environment = empty if cold else {}
+        return seconds(partial(_python, _PROGRAM, factory, f"{folder}/data", **environment))
+
+
 def measure(tiny: bool) -> list[dict[str, Any]]:
     """Default settings throughout: 4 chains of 500 warm-up steps and 1,000 draws."""
     from benchmarks import data, masking, raking
@@ -48,14 +57,12 @@ def measure(tiny: bool) -> list[dict[str, Any]]:
         ("New process, area level, 3,000 areas", "area_level", data.areas(3000), 3),
         ("First fit after installing, unit level", "unit_level", data.units(530), 8),
     ]
-    compile_seconds()
-    imported, rows = import_seconds(1 if tiny else 3), []
+    repeats = 1 if tiny else 3
+    _new_process("area_level", data.areas(30), cold=False)  # fills the caches, from other data
+    imported, rows = import_seconds(repeats), []
     for work, factory, arguments, target in cases[:1] if tiny else cases:
-        with tempfile.TemporaryDirectory() as folder:
-            Path(folder, "data").write_bytes(pickle.dumps(arguments))
-            cold = {"NUMBA_CACHE_DIR": folder, "PYTENSOR_FLAGS": f"base_compiledir={folder}"}
-            environment = cold if work.startswith("First") else {}
-            taken = seconds(partial(_python, _PROGRAM, factory, f"{folder}/data", **environment))
+        cold = work.startswith("First")
+        taken = min(_new_process(factory, arguments, cold) for _ in range(repeats))
         ratio = taken / imported
         rows.append(
             figure(

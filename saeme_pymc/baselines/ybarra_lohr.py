@@ -69,25 +69,28 @@ class YbarraLohr:
 
     def model_variance(self, areas: Areas) -> np.ndarray:
         """σ²z² + β'Cβ for each area."""
-        return (_variance_terms(self.beta[None], [self.area_var], areas.noisy) @ _loadings(areas))[
-            0
-        ]
+        terms = _variance_terms(self.beta[None], [self.area_var], areas.noisy)
+        return terms[0] @ _loadings(areas)
 
     def estimate(self, areas: Areas) -> tuple[np.ndarray, np.ndarray, list[str]]:
         """Each area's estimate and MSE."""
         beta = np.vstack([self.beta, self.refit_beta])  # the fit itself comes first
         terms = _variance_terms(beta, np.append(self.area_var, self.refit_var), areas.noisy)
-        loadings, y = _loadings(areas), np.nan_to_num(areas.direct)
+        loadings, y, refits = _loadings(areas), np.nan_to_num(areas.direct), len(self.refit_var)
         precision = np.where(areas.sampled, 1 / np.maximum(areas.sampling_var, 1e-150), 0)
+        # With a column of ones, a single product gives each array of fits × areas.
+        ones = np.ones((len(beta), 1))
+        inflation = np.hstack([terms, ones]), np.vstack([loadings * precision, np.ones(len(y))])
+        gap = np.hstack([beta, ones]), np.vstack([areas.matrix.T, -y])
         estimate, leading, bias, spread = np.empty((4, len(y)))
         for block in blocks(len(y), len(beta), 40_000):
-            variance = loadings[:, block].T @ terms.T
-            weight = 1 / (1 + variance * precision[block, None])
-            weight[areas.sampling_var[block] == 0] = 0
-            moved = (weight * (areas.matrix[block] @ beta.T - y[block, None])).T
-            g1 = (weight * variance).T
-            estimate[block], leading[block] = y[block] + moved[0], g1[0]
-            bias[block] = (len(self.refit_var) - 1) * (g1[1:].mean(axis=0) - g1[0])
+            weight = 1 / (inflation[0] @ inflation[1][:, block])
+            weight[:, areas.sampling_var[block] == 0] = 0
+            moved = weight * (gap[0] @ gap[1][:, block])
+            estimate[block] = y[block] + moved[0]
+            leading[block] = weight[0] * (terms[0] @ loadings[:, block])
+            refitted = (terms[1:].T @ weight[1:] * loadings[:, block]).sum(axis=0) / refits
+            bias[block] = (refits - 1) * (refitted - leading[block])
             spread[block] = _jackknife(moved[1:], moved[0])
         negative, notes = leading - bias + spread < 0, []
         if negative.any():
@@ -214,12 +217,13 @@ def _weighted_sums(
     """Each fit's sums of the moments, weighted by 1 / (σ² + β'Cβ + ψ), without its own group."""
     terms = np.column_stack([terms, np.ones(len(fits))])
     sums = np.empty((len(fits), moments.shape[1]))
+    left_out = np.flatnonzero(np.isin(groups, fits))
+    rows = np.searchsorted(fits, groups[left_out])
     for block in blocks(len(fits), len(groups), 60_000):
         weights = terms[block] @ loadings
         np.reciprocal(weights, out=weights)
-        row = np.searchsorted(fits[block], groups).clip(max=len(weights) - 1)
-        left_out = np.flatnonzero(fits[block][row] == groups)
-        weights[row[left_out], left_out] = 0
+        here = (rows >= block.start) & (rows < block.stop)
+        weights[rows[here] - block.start, left_out[here]] = 0
         sums[block] = weights @ moments
     return sums
 
