@@ -145,7 +145,7 @@ def paper(card: Card) -> None:
         "Coverage": with_error(by["areas"], "coverage", 3),
     }
     figure = Figure(figsize=(8, 3), layout="constrained")
-    study.plot("bias", quantity="z[2]", ax=figure.add_subplot(1, 2, 1)).get_legend().remove()
+    study.plot("bias", quantity="z[2]", ax=figure.add_subplot(1, 2, 1)).legend().remove()
     study.plot("mse", ax=figure.add_subplot(1, 2, 2))
     card.write("table 3", pd.DataFrame(third).loc[by["areas"].index], card.picture("paper", figure))
 
