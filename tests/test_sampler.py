@@ -14,7 +14,7 @@ from pytensor.compile.mode import Mode
 import saeme_pymc as sae
 from saeme_pymc.sampling import machine
 from saeme_pymc.sampling.convergence import judge
-from saeme_pymc.sampling.density import translate
+from saeme_pymc.sampling.density import position_of, translate
 from saeme_pymc.sampling.lowering import Unsupported
 from saeme_pymc.sampling.machine import Op
 from saeme_pymc.sampling.memory import choose_thinning
@@ -161,12 +161,22 @@ def test_a_further_fit_compiles_nothing():
     assert compilations.buffer == []
 
 
-def test_thinning_keeps_every_nth_draw_and_cores_change_nothing():
-    model = sae.area_level("score ~ meals", COUNTIES, area="county", sampling_var="score_var")
+@pytest.mark.parametrize("formula", ["score ~ meals", "score ~ me(meals, var=meals_var)"])
+def test_thinning_keeps_every_nth_draw_and_cores_change_nothing(formula):
+    model = sae.area_level(formula, COUNTIES, area="county", sampling_var="score_var")
     whole, thinned = model.fit(**QUICK, cores=1), model.fit(**QUICK, thin=3, cores=2)
     np.testing.assert_array_equal(
         whole.idata.posterior["beta"][:, ::3], thinned.idata.posterior["beta"]
     )
+
+
+@pytest.mark.parametrize("tune", [10, 100])
+def test_no_warm_up_step_is_kept_as_a_draw(tune):
+    model = sae.area_level("score ~ me(meals, se=4)", COUNTIES, area="county", sampling_var=900)
+    idata = model.fit(seed=1, tune=tune, draws=10, chains=2, progress=False).idata
+    positions = [position_of(model.pymc, idata.posterior.isel(chain=1, draw=i)) for i in range(10)]
+    density = translate(model.pymc, {}).with_gradient(np.array(positions))[:, -1]
+    np.testing.assert_allclose(density, idata.sample_stats["lp"][1])
 
 
 def test_large_work_is_thinned_with_a_warning_or_refused():

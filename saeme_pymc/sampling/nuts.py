@@ -99,8 +99,8 @@ def _run_chains(
         progress_bar("Sampling", total, settings.progress) as report,
     ):
         chains = [
-            pool.submit(_run_chain, density, header, seed, settings)
-            for header, seed in zip(headers, seeds, strict=True)
+            pool.submit(_run_chain, density.start, *chain, settings)
+            for chain in zip(headers, positions, seeds, strict=True)
         ]
         try:
             while wait(chains, timeout=0.2).not_done:
@@ -112,42 +112,51 @@ def _run_chains(
 
 
 def _run_chain(
-    density: Density, header: np.ndarray, seed: int, settings: Settings
+    start: np.ndarray, header: np.ndarray, kept: np.ndarray, seed: int, settings: Settings
 ) -> dict[str, np.ndarray]:
-    size = len(density.start)
-
-    def jittered(attempt: int) -> np.ndarray:
-        return density.start + np.random.default_rng(attempt).uniform(-_JITTER, _JITTER, size)
-
-    # The fields that are left empty serve nutpie's own compiler, and vary with its version.
-    fields: dict[str, Any] = dict.fromkeys(f.name for f in dataclasses.fields(CompiledPyMCModel))
-    fields["compiled_logp_func"], fields["compiled_expand_func"] = machine.callbacks()
-    fields.update(initial_point_func=jittered, user_data=header, n_expanded=1, _n_dim=size)
-    fields.update(shape_info=(["unused"], None, [(1,)]))
-    trace = nutpie.sample(
-        CompiledPyMCModel(**fields),
-        draws=settings.draws,
-        tune=settings.tune,
-        chains=1,
-        cores=1,
-        seed=seed,
-        target_accept=settings.target_accept,
-        progress_bar=False,
-        save_warmup=False,
-        return_raw_trace=True,
-        **_adaptation(size, settings),
-    )
+    options = _adaptation(len(start), settings)
+    approach, jitter = settings.tune // 5 if options else 0, _JITTER
+    if approach > 1:
+        # A low-rank matrix that is learnt on the way down from the start has trajectories of a
+        # thousand steps in large samples. So the warm-up opens with short, diagonal ones.
+        header[Field.TUNE] = approach - 1
+        _nuts(start, jitter, header, seed=seed + 1, tune=approach - 1, draws=1, maxdepth=5)
+        start, jitter, header[Field.TUNE] = kept[0].copy(), 1e-9, settings.tune
+    options |= {"tune": settings.tune - int(header[Field.DRAWS_DONE]), "draws": settings.draws}
+    trace = _nuts(start, jitter, header, seed=seed, target_accept=settings.target_accept, **options)
     if header[Field.DRAWS_DONE] != header[Field.TOTAL]:
         raise RuntimeError("The sampler stopped before it had made all its draws.")
     stats = pyarrow.record_batch(trace.get_arrow_trace()[1][0])
-    kept = slice(-settings.draws, None, settings.thin)
+    rows = slice(-settings.draws, None, settings.thin)
     statistics = {
-        ours: stats[theirs].to_numpy(zero_copy_only=False)[kept]
+        ours: stats[theirs].to_numpy(zero_copy_only=False)[rows]
         for theirs, ours in _STATISTICS.items()
     }
     diverged = stats["diverging"].to_numpy(zero_copy_only=False)[-settings.draws :]
     starts = np.arange(0, settings.draws, settings.thin)  # thinning must not hide a divergence
     return statistics | {"diverging": np.logical_or.reduceat(diverged, starts)}
+
+
+def _nuts(start: np.ndarray, jitter: float, header: np.ndarray, **options: Any) -> Any:
+    """One chain of nutpie on the vector machine, and its raw trace."""
+
+    def jittered(attempt: int) -> np.ndarray:
+        return start + np.random.default_rng(attempt).uniform(-jitter, jitter, len(start))
+
+    # The fields that are left empty serve nutpie's own compiler, and vary with its version.
+    fields: dict[str, Any] = dict.fromkeys(f.name for f in dataclasses.fields(CompiledPyMCModel))
+    fields["compiled_logp_func"], fields["compiled_expand_func"] = machine.callbacks()
+    fields.update(initial_point_func=jittered, user_data=header, n_expanded=1, _n_dim=len(start))
+    fields.update(shape_info=(["unused"], None, [(1,)]))
+    return nutpie.sample(
+        CompiledPyMCModel(**fields),
+        chains=1,
+        cores=1,
+        progress_bar=False,
+        save_warmup=False,
+        return_raw_trace=True,
+        **options,
+    )
 
 
 def _adaptation(size: int, settings: Settings) -> dict[str, Any]:
