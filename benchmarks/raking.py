@@ -84,15 +84,15 @@ def _against_ipfn(draws: int) -> dict[str, Any]:
 
 def _large_table(areas: int) -> dict[str, Any]:
     data, began = large_data(areas, 16, 5), perf_counter()
-    fit = sae.table(**data).fit(seed=1, draws=500, tune=150, chains=2, progress=False)
+    fit = sae.table(**data).fit(seed=1, thin=4, progress=False)
     seconds, peak = perf_counter() - began, peak_gb()
     miss = fit.tables["margins"]["largest_relative_miss"].max()
-    verdict = "converged" if fit.converged else "chains too short to converge"
+    r_hat = fit.tables["convergence"]["r_hat"].max()
     return figure(
-        f"Fit and rake 1,000 draws of {areas:,} areas × 16 groups × 5 categories",
-        f"{peak:.2f} GB, {seconds:.0f} s; margins met to {miss:.0e}; {verdict}",
+        f"Fit and rake 1,000 kept draws of {areas:,} areas × 16 groups × 5 categories",
+        f"{peak:.2f} GB, {seconds:.0f} s; margins met to {miss:.0e}; R-hat up to {r_hat:.2f}",
         target="under 4 GB",
-        met=peak < 4 and miss < 1e-8,
+        met=peak < 4 and miss < 1e-8 and fit.converged,
     )
 
 

@@ -34,11 +34,12 @@ def study_seconds(workers: int, replicates: int) -> float:
     return seconds(lambda: sae.studies.run(_draw, {"structural": _fit}, **options))
 
 
-def measure(tiny: bool) -> list[dict[str, Any]]:
-    """The speed-up."""
-    replicates = 1 if tiny else 150
+def _speed_up(replicates: int) -> dict[str, Any]:
     one, two = (in_new_process("studies.study_seconds", workers, replicates) for workers in (1, 2))
-    work = f"A study of {replicates} small fits, two workers"
-    return [
-        figure(work, f"{two:.0f} s", f"one core: {one:.0f} s", one / two, "1.6 ×", one >= 1.6 * two)
-    ]
+    work, peer = f"A study of {replicates:,} small fits, two workers", f"one core: {one:.0f} s"
+    return figure(work, f"{two:.0f} s", peer, one / two, "1.6 ×", one >= 1.6 * two)
+
+
+def measure(tiny: bool) -> list[dict[str, Any]]:
+    """A short study, in which the imports count, and one of the size that the zoo runs."""
+    return [_speed_up(replicates) for replicates in ([1] if tiny else [150, 1000])]
