@@ -11,7 +11,7 @@ from saeme_pymc.results.summary import from_mse
 
 ZERO_VARIANCE_NOTE = (
     "The area variance is estimated at zero, so the estimates lean wholly on the regression "
-    "and their intervals may be too narrow. A Bayesian fit allows for a variance above zero."
+    "and their intervals may be far too narrow. A Bayesian fit allows for a variance above zero."
 )
 
 
