@@ -99,6 +99,6 @@ def calibration(card: Card) -> None:
     }
     checks = {}
     for i, (name, pair) in enumerate(pairs.items()):
-        options = card.options(f"calibration {i}", 180 if "normal form" in name else 80, SEED)
+        options = card.options(f"calibration {i}", 400, SEED)
         checks[name] = sae.studies.calibrate(*pair, **options)
     card.write_calibration(checks, SEED)

@@ -53,7 +53,7 @@ def strength(card: Card) -> None:
         "Taken as 1.5 times as strong": partial(fit, believed=1.5),
     }
     grid = [{"diagonal": p, "alpha": a} for p, a in [(0.9, 0.25), (0.8, 0.5), (0.7, 1.0)]]
-    options = card.options("strength", 20, SEED)
+    options = card.options("strength", 100, SEED)
     study = sae.studies.run(draw, estimators, scenarios=grid[:1] if card.tiny else grid, **options)
     figure = Figure(figsize=(9, 3.4), layout="constrained")
     left, right = figure.subplots(1, 2)
@@ -70,7 +70,7 @@ def shares(card: Card) -> None:
     estimators = {"By area": partial(fit), "Uniform": partial(fit, shares="uniform")}
     grid = [{"true_shares": "differ", "size": size} for size in (5, 20, 200)]
     grid += [{"true_shares": "equal", "size": size} for size in (5, 20)]
-    options = card.options("shares", 15, SEED)
+    options = card.options("shares", 50, SEED)
     study = sae.studies.run(draw, estimators, scenarios=grid[:1] if card.tiny else grid, **options)
     summary = _summary(study, ["z[b]", "z[c]"])
     kept = (0.8 - 0.1) ** 2  # the square of the matrix's second eigenvalue
@@ -92,7 +92,7 @@ def priors(card: Card) -> None:
         return fit(data, seed, priors=chosen)
 
     estimators = {"Default": partial(fit), "Paper's": partial(fit, priors="paper"), "Cauchy": heavy}
-    options = card.options("priors", 12, SEED)
+    options = card.options("priors", 50, SEED)
     study = sae.studies.run(
         partial(draw, alpha=0.5, areas=30), estimators, scenarios={"unit": [1, 1000]}, **options
     )

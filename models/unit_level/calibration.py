@@ -115,7 +115,7 @@ def calibration(card: Card) -> None:
         "Wrong on purpose: errors ignored": (mixture, partial(fit_mixture, formula="y ~ C(z)")),
     }
     checks = {
-        name: sae.studies.calibrate(*pair, **card.options(f"calibration {i}", 100, SEED))
+        name: sae.studies.calibrate(*pair, **card.options(f"calibration {i}", 500, SEED))
         for i, (name, pair) in enumerate(pairs.items())
     }
     card.write_calibration(checks, SEED)

@@ -111,7 +111,7 @@ def paper(card: Card) -> None:
         "R-hat ≤ 1.05": mixed,
         "Warns": names_robust,
     }
-    options = card.options("paper", 50, SEED)
+    options = card.options("paper", 200, SEED)
     grid = {"p": LEVELS[:1] if card.tiny else LEVELS}
     study = sae.studies.run(paper_design, estimators, scenarios=grid, measures=measures, **options)
     keys = ["p", "estimator"]
@@ -242,7 +242,7 @@ def shapes(card: Card) -> None:
         "Mixture, matrix unknown": partial(bayesian, shares="uniform", transition=None),
         "Robust form": partial(bayesian, shares="uniform", robust=True),
     }
-    options, grid = card.options("shapes", 20, SEED), ["bounded", "skewed", "normal"]
+    options, grid = card.options("shapes", 40, SEED), ["bounded", "skewed", "normal"]
     scenarios = {"shape": grid[:1] if card.tiny else grid}
     study = sae.studies.run(shaped, estimators, scenarios=scenarios, measures=measures, **options)
     table = study.table[study.table["quantity"] == "z[2]"].set_index(["shape", "estimator"])
