@@ -106,6 +106,24 @@ def _overall(study: sae.studies.Study, slope: str) -> pd.DataFrame:
     )
 
 
+def _at_zero(_trial: Trial, result: sae.Result) -> bool:
+    return any("estimated at zero" in warning for warning in result.warnings)
+
+
+def _when_warned(study: sae.studies.Study) -> pd.DataFrame:
+    """Ybarra–Lohr's coverage of the areas without error, by whether its fit warned."""
+    keys = ["scenario", "estimator", "replicate"]
+    rows = study.records.merge(study.fits[[*keys, "at_zero"]], on=keys)
+    rows = rows[(rows["estimator"] == "Ybarra–Lohr") & (rows["quantity"] == "without")]
+    warned = rows["at_zero"].astype(bool).map({True: "Warns of a zero variance", False: "Does not"})
+    covered = rows["truth"].between(rows["lower"], rows["upper"])
+    columns = {
+        "Fits": rows.drop_duplicates(keys).groupby(warned).size(),
+        "Coverage of areas without error": covered.groupby(warned).mean().round(2),
+    }
+    return pd.DataFrame(columns).iloc[::-1].rename_axis("Ybarra–Lohr")
+
+
 def paper(card: Card) -> None:
     """Both of the paper's simulations over their whole grids."""
     first = [
@@ -121,15 +139,16 @@ def paper(card: Card) -> None:
         ("simulation 2", simulation_2, second, ["areas"], "x1"),
     ):
         options = card.options(name, 100, SEED)
-        study = sae.studies.run(
-            draw, ESTIMATORS, scenarios=grid[-1:] if card.tiny else grid, **options
-        )
+        options |= {"scenarios": grid[-2:-1] if card.tiny else grid}
+        study = sae.studies.run(draw, ESTIMATORS, measures={"at_zero": _at_zero}, **options)
         worst = study.table.loc[study.table["quantity"].isin(quantities), "mse_mce"].max()
         method = (
             f"Seed {SEED}, {options['replicates']} replicates. MSE, with the coverage of 95% "
             f"intervals in brackets; an MSE's Monte Carlo error is at most {worst:.2f}."
         )
         card.write(name, method, _wide(study, quantities), _overall(study, slope))
+        if "without" in quantities:
+            card.write("zero variance", _when_warned(study))
 
 
 def on_schools(card: Card) -> None:
