@@ -180,7 +180,7 @@ def written_out(count: int) -> Run:
         theta = level + slope * (x - centre) + sigma * pm.Normal("u", shape=count)
         pm.Normal("y", theta, table.y_var.to_numpy() ** 0.5, observed=table.y.to_numpy())
         options = {"chains": 2, "cores": 2, "random_seed": 1, "progressbar": False}
-        idata = pm.sample(1000, tune=500, **options, compute_convergence_checks=False)
+        idata = pm.sample(4500, tune=500, **options, compute_convergence_checks=False)
     posterior = idata.posterior
     taken = posterior.attrs["sampling_time"]
     series = [
@@ -188,7 +188,7 @@ def written_out(count: int) -> Run:
         posterior["slope"],
         posterior["sigma"],
     ]
-    return Run(perf_counter() - began - taken, taken / 3, 2 * taken / 3, _least_ess(series))
+    return Run(perf_counter() - began - taken, 0.1 * taken, 0.9 * taken, _least_ess(series))
 
 
 def _figures(work: str, mine: Run, peer: str, theirs: Run, target: int) -> list[dict[str, Any]]:
@@ -219,12 +219,12 @@ def measure(tiny: bool) -> list[dict[str, Any]]:
     ours(area_case(20)[0], 0, tiny=True)
     rows = []
     for work, (model, peer), budget, target in (
-        ("Area level, 3,000 areas", area_case(3000), 30, 1000),
-        ("Unit level, 5,000 units, matrix unknown", unit_case(5000), 30, 100),
+        ("Area level, 3,000 areas", area_case(3000), 300, 1000),
+        ("Unit level, 5,000 units, matrix unknown", unit_case(5000), 60, 100),
         ("Area level, 20 areas", area_case(20), 3, 1),
         ("Masked, 50 areas", masked_case(), 5, 1),
         ("Unit level, 530 units", unit_case(530), 8, 1),
-        ("Table, 9 × 8 × 3", table_case(), 8, 1),
+        ("Table, 9 × 8 × 3", table_case(), 30, 1),
     ):
         mine = ours(model, setup, tiny)
         rows += _figures(work, mine, "JAGS", jags(*peer, budget), target)
