@@ -8,7 +8,8 @@ from scipy.ndimage import gaussian_filter
 
 import saeme_pymc as sae
 from benchmarks import data
-from benchmarks.timing import figure, in_new_process, peak_gb
+from benchmarks.timing import figure, in_new_process, peak_gb, seconds
+from saeme_pymc.sampling.density import translate
 
 
 def fit_case(case: str, size: int) -> tuple[float, float, bool]:
@@ -27,6 +28,17 @@ def fit_case(case: str, size: int) -> tuple[float, float, bool]:
     return perf_counter() - began, peak_gb(), converged
 
 
+def _gradient_seconds(units: int) -> float:
+    density = translate(sae.unit_level(**data.units(units)).pymc, {})
+    return seconds(lambda: density.with_gradient(np.tile(density.start, (200, 1))), 3) / 200
+
+
+def _gradient_growth(units: int) -> dict[str, Any]:
+    small, large = _gradient_seconds(units // 10), _gradient_seconds(units)
+    work, tenth = f"Unit level, {units:,} units: one gradient", f"A tenth: {small * 1e6:.0f} µs"
+    return figure(work, f"{large * 1e6:.0f} µs", tenth, large / small, "linear: 10 ×")
+
+
 def measure(tiny: bool) -> list[dict[str, Any]]:
     """Time and peak memory, imports included."""
     cases = [
@@ -39,4 +51,4 @@ def measure(tiny: bool) -> list[dict[str, Any]]:
         taken, peak, converged = in_new_process("large.fit_case", case, 100 if tiny else size)
         ours = f"{peak:.1f} GB, {taken:.0f} s" + "; not converged" * (not converged)
         rows.append(figure(work, ours, target=f"under {limit} GB", met=peak < limit and converged))
-    return rows
+    return [*rows, _gradient_growth(1000 if tiny else 30_000)]
