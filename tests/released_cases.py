@@ -1,24 +1,37 @@
-"""What the last release did: its public names, log-densities and baselines' results.
+"""What each release did: its public names, spec keys, log-densities and baselines' results.
 
-Run as a script, it adds the entries that ``released/`` lacks. It never replaces one.
+``released/`` has a folder for each release's commit. Run as a script on a release, with its commit
+as the argument, this file records it. It never replaces a record.
 """
 
 import inspect
 import json
 import re
+import sys
 import warnings
+from functools import partial
 from pathlib import Path
 from unittest import mock
 
 import numpy as np
 from helpers import density_of
-from result_kinds import AREAS, KINDS, MARGINS, POPULATION, SAMPLE, TOTALS
+from result_kinds import AREAS, KINDS, MARGINS, PANEL, POPULATION, SAMPLE, TOTALS
 
 import saeme_pymc as sae
 from saeme_pymc.numerics.normals import Hint
+from saeme_pymc.specs import calls
 
 FOLDER = Path(__file__).parent / "released"
-BASELINES = [kind for kind in KINDS if kind in sae.baselines.__all__]
+RELEASES = ["7377fdc", "d2973ee"]
+BASELINES = [
+    *(kind for kind in KINDS if kind in sae.baselines.__all__),
+    *("direct_by_period", "spatial_rao_yu", "ybarra_lohr_at_zero", "pseudo_eblup", "corrected_knn"),
+]
+SPEC_TABLES = {
+    **{name: calls.function_called(name) for name in calls.FACTORIES + calls.BASELINES},
+    **{name: calls.function_called(name) for name in calls.HOOKS},
+    **{"fit": sae.Model.fit, "report": sae.Comparison.to_html, "smooth": sae.smooth_variances},
+}
 
 _ROW = np.arange(len(SAMPLE))
 _RATES = AREAS.assign(y=AREAS["y"] / 30, size=20 + np.arange(12), z=1 + np.arange(12) / 10)
@@ -28,7 +41,13 @@ _UNITS = SAMPLE.assign(
     level=np.sin(_ROW % 12) + 0.3 * np.cos(_ROW**2 * 0.7),
     three=np.array(list("pqr"))[(_ROW**2 // 7) % 3],
     weight=2 + np.sin(_ROW),
+    home=_ROW % 36,
+    band=_ROW // 20,
+    tries=3 + _ROW % 4,
+    hits=(_ROW**2 // 5) % 4,
 )
+_GROUPED = AREAS.assign(region=np.arange(12) // 3)
+_WAVES = PANEL.assign(region=np.arange(36) % 4, rate=PANEL["y"] / 30, size=25)
 _HORVITZ = _UNITS.value_counts(["area", "z", "job"]).mul(2.5).reset_index(name="total").assign(n=8)
 _CHAIN = [*zip(AREAS["area"][:-2], AREAS["area"][1:-1], strict=True), ("11", None)]
 _MATRIX = {"z": [[0.9, 0.1], [0.2, 0.8]]}
@@ -55,6 +74,10 @@ def _masked(formula, records=POPULATION, **options):
 
 def _unit(formula, **options):
     return lambda: sae.unit_level(formula, _UNITS, area="area", **options)
+
+
+def _over_time(formula, **options):
+    return _area(formula, _WAVES, time="quarter", **options)
 
 
 def _table(sample=_UNITS, **options):
@@ -98,6 +121,40 @@ MODELS = {
     "table, weights": _table(weight="weight", effects="independent", heavy_tails=True),
     "table, estimates": _table(_HORVITZ, estimate="total", sample_size="n"),
 }
+_SURVEY = {"weight": "weight", "cluster": "home"}
+LATER_MODELS = {
+    "area, groups": _area("y ~ w + (1 | region)", _GROUPED),
+    "area, groups and neighbours": _area(
+        "y ~ me(w, var=0.1) + (1 | region)", _GROUPED, neighbours=_CHAIN, area_scale="w"
+    ),
+    "area, horseshoe": _area("y ~ w + v", priors="horseshoe"),
+    "time": _over_time("y ~ me(x, var=0.1)", sampling_correlation=0.3),
+    "time, groups": _over_time("y ~ x + (1 | region)", dynamics="random_walk", neighbours=_CHAIN),
+    "time, logit": _over_time(
+        "rate ~ x", transform="logit", sampling_var=None, effective_size="size"
+    ),
+    "unit, groups": _unit("y ~ x + (1 | band) + (1 | area:z)"),
+    "unit, horseshoe": _unit("y ~ x + w + level", priors="horseshoe"),
+    "unit, weights": _unit("y ~ x", weight="weight", population=POPULATION),
+    "unit, survey": _unit("y ~ x + (1 | band)", **_SURVEY),
+    "unit, binary survey": _unit("high ~ z", family="bernoulli", **_SURVEY),
+    "unit, survey with errors": _unit(
+        "y ~ mc(z) + me(w, var=0.2)", transition=_MATRIX, robust=False, **_SURVEY
+    ),
+    "unit, known matrix and a register": _unit(
+        "y ~ x + mc(z)", **_REGISTER, population_labels="true", robust=False
+    ),
+    "unit, validated": _unit("y ~ mc(z)", validation={"z": "z"}, robust=True),
+    "unit, binomial": _unit("hits ~ z + (1 | band)", family="binomial", trials="tries"),
+    "unit, beta-binomial": _unit("hits ~ x", family="beta_binomial", trials="tries"),
+    "unit, poisson": _unit("hits ~ me(w, var=0.2)", family="poisson", exposure="tries"),
+    "unit, negative binomial": _unit("hits ~ x", family="negative_binomial"),
+    "unit, flexible": _unit("y ~ x + mc(z)", transition=_MATRIX, residuals="flexible"),
+    "unit, log": _unit("y ~ x", transform="log", residuals="normal"),
+    "unit, Box-Cox": _unit("y ~ x + me(w, var=0.2)", transform="box_cox", power=0.5),
+    "unit, normal scores": _unit("y ~ x + (1 | band)", transform="normal_scores"),
+    "table, clusters": _table(cluster="home", neighbours=_CHAIN),
+}
 
 
 def signatures(name="sae", thing=sae):
@@ -124,10 +181,18 @@ def _text(default):
     return re.sub(r"<function (\w+) at \w+>", r"\1", repr(default))
 
 
-def _svd_with_fixed_signs(matrix, svd=np.linalg.svd, **options):
-    """The sampler's axes are singular vectors, whose signs depend on the build of LAPACK."""
+def _fixed_svd(matrix, order, svd=np.linalg.svd, **options):
+    """The sampler's axes are singular vectors, whose signs depend on the build of LAPACK.
+
+    Those of equal singular values, as one covariate gives, are turned by rounding too.
+    """
     left, sizes, right = svd(matrix, **options)
-    signs = np.sign(right @ np.sqrt(np.arange(2, 2 + right.shape[1])))
+    places = np.arange(right.shape[1])
+    for size in sizes:
+        tied = np.isclose(sizes, size, rtol=1e-9, atol=0)
+        turn = np.linalg.eigh(right[tied] * order * places @ right[tied].T)[1]
+        left[:, tied], right[tied] = left[:, tied] @ turn, turn.T @ right[tied]
+    signs = np.sign(right @ np.sqrt(2 + places))
     return left * signs, sizes, right * signs[:, None]
 
 
@@ -153,13 +218,31 @@ class _ReleasedGuide:
         return Hint(-explained + np.log(mean / (1 - mean)), units.sizes * mean * (1 - mean))
 
 
-def density_at_fixed_points(case):
+class _NoGuide:
+    """Plain standard scores, the coordinates of every later record."""
+
+    before, rotation = (), None
+
+    def __init__(self, data, rough):
+        self.after = [(effect, self) for effect in data.of_population.effects]
+
+    def information(self, named):
+        return None
+
+    def hint(self, named):
+        return Hint(0.0, 0.0)
+
+
+def density_at_fixed_points(case, release):
     """Three rows of the gradient, then the log-density, around the sampler's start."""
+    guide = _ReleasedGuide if release == RELEASES[0] else _NoGuide
+    order = -1 if (release, case) == (RELEASES[0], "unit, binary with errors") else 1  # as recorded
     with (
-        mock.patch("numpy.linalg.svd", _svd_with_fixed_signs),
-        mock.patch("saeme_pymc.factories.unit.hierarchy.guide_for", _ReleasedGuide),
+        mock.patch("numpy.linalg.svd", partial(_fixed_svd, order=order)),
+        mock.patch("saeme_pymc.factories.unit.hierarchy.guide_for", guide),
+        mock.patch("saeme_pymc.factories.area.guide._FEW_LEVELS", 0),  # eigenvectors have no signs
     ):
-        density = density_of(MODELS[case]())
+        density = density_of((MODELS | LATER_MODELS)[case]())
     steps = 0.4 * np.sin(np.outer([1.0, 2.3, 3.7], 1 + np.arange(len(density.start))))
     return density.with_gradient(density.start + steps)
 
@@ -169,21 +252,47 @@ def baseline_tables(kind):
     return {name: getattr(result, name).to_numpy(float) for name in ("estimates", "parameters")}
 
 
-def recorded(name):
-    path = FOLDER / f"{name}.json"
-    return json.loads(path.read_text("utf-8")) if path.exists() else {}
+def spec_type(key, known):
+    """What a spec is told to write for a key, or ``None`` if anything is passed on."""
+    try:
+        calls.check_types({key: ...}, known)
+    except sae.InputError as error:
+        return str(error).removeprefix(f"{key} must be ").removesuffix(", not Ellipsis.")
+    return None
 
 
-def _add(name, entries):
+def spec_types(table):
+    known = calls.parameters(SPEC_TABLES[table])
+    return {key: spec_type(key, known) for key in known if key != "self"}
+
+
+def recorded(name, release):
+    return json.loads((FOLDER / release / f"{name}.json").read_text("utf-8"))
+
+
+def every_entry(name):
+    """Pairs of a release and a key of its record."""
+    return [(release, key) for release in RELEASES for key in recorded(name, release)]
+
+
+def _record(name, release, entries):
     lines = [
         f"{json.dumps(key)}: {json.dumps(value, default=np.ndarray.tolist)}"
-        for key, value in (entries | recorded(name)).items()
+        for key, value in entries.items()
     ]
-    (FOLDER / f"{name}.json").write_text("{\n" + ",\n".join(lines) + "\n}\n", "utf-8")
+    (FOLDER / release).mkdir(exist_ok=True)
+    with (FOLDER / release / f"{name}.json").open("x", encoding="utf-8") as file:
+        file.write("{\n" + ",\n".join(lines) + "\n}\n")
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", sae.SaemeWarning)
-    _add("signatures", signatures())
-    _add("densities", {case: density_at_fixed_points(case) for case in MODELS})
-    _add("baselines", {kind: baseline_tables(kind) for kind in BASELINES})
+    (commit,) = sys.argv[1:]
+    records = {
+        "signatures": signatures(),
+        "spec_types": {table: spec_types(table) for table in SPEC_TABLES},
+        "densities": {one: density_at_fixed_points(one, commit) for one in MODELS | LATER_MODELS},
+        "baselines": {kind: baseline_tables(kind) for kind in BASELINES},
+    }
+    for name, entries in records.items():
+        _record(name, commit, entries)

@@ -1,18 +1,27 @@
-"""A program written against the last release keeps working, and gets the same numbers."""
+"""A program written against any release keeps working, and gets the same numbers."""
 
 from importlib import import_module
 
 import numpy as np
 import pytest
-from released_cases import baseline_tables, density_at_fixed_points, recorded, signatures
+from released_cases import (
+    RELEASES,
+    baseline_tables,
+    density_at_fixed_points,
+    every_entry,
+    recorded,
+    signatures,
+    spec_types,
+)
 
 POSITIONAL = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
 CHOSEN_NOW = ("robust",)  # its default follows the outcome; the densities below hold for False
 
 
-def test_every_released_name_takes_its_released_arguments():
+@pytest.mark.parametrize("release", RELEASES)
+def test_every_released_name_takes_its_released_arguments(release):
     today = signatures()
-    for name, before in recorded("signatures").items():
+    for name, before in recorded("signatures", release).items():
         assert name in today
         if not before:
             continue
@@ -36,21 +45,30 @@ def test_every_released_name_takes_its_released_arguments():
     "module", ["baselines", "checks", "datasets", "masking", "plots", "studies"]
 )
 def test_the_public_modules_can_be_imported_by_path(module):
-    names = [name.split(".") for name in recorded("signatures")]
+    names = [name.split(".") for name in recorded("signatures", RELEASES[-1])]
     wanted = {parts[2] for parts in names if parts[1:2] == [module] and len(parts) > 2}
     assert wanted <= set(dir(import_module(f"saeme_pymc.{module}")))
 
 
-@pytest.mark.parametrize("case", recorded("densities"))
-def test_the_log_density_and_its_gradient_are_the_released_ones(case):
-    found, released = density_at_fixed_points(case), np.array(recorded("densities")[case])
-    found[:, -1] += released[0, -1] - found[0, -1]  # the release left out some constants
+@pytest.mark.parametrize(("release", "table"), every_entry("spec_types"))
+def test_each_released_key_of_a_spec_takes_what_it_took(release, table):
+    now = spec_types(table)
+    for key, before in recorded("spec_types", release)[table].items():
+        assert now[key] == before or now[key].startswith(f"{before} or "), key
+
+
+@pytest.mark.parametrize(("release", "case"), every_entry("densities"))
+def test_the_log_density_and_its_gradient_are_the_released_ones(release, case):
+    found = density_at_fixed_points(case, release)
+    released = np.array(recorded("densities", release)[case])
+    if release == RELEASES[0]:  # it left out some constants
+        found[:, -1] += released[0, -1] - found[0, -1]
     np.testing.assert_allclose(found, released, rtol=1e-8, atol=1e-8)
 
 
-@pytest.mark.parametrize("kind", recorded("baselines"))
-def test_the_baselines_give_the_released_results(kind):
+@pytest.mark.parametrize(("release", "kind"), every_entry("baselines"))
+def test_the_baselines_give_the_released_results(release, kind):
     found = baseline_tables(kind)
-    for name, before in recorded("baselines")[kind].items():
+    for name, before in recorded("baselines", release)[kind].items():
         before = np.reshape(before, found[name].shape)
         np.testing.assert_allclose(found[name], before, rtol=1e-6, atol=1e-7, err_msg=name)

@@ -1,11 +1,9 @@
 """What reaches an estimator from a spec: shared keys by version, designs, surveys and groups."""
 
-import json
-from pathlib import Path
-
 import numpy as np
 import pandas as pd
 import pytest
+from released_cases import RELEASES, recorded
 
 import saeme_pymc as sae
 from saeme_pymc.specs.calls import BASELINES, FACTORIES, function_called, parameters
@@ -13,7 +11,7 @@ from saeme_pymc.specs.plan import prepare
 from saeme_pymc.specs.spec import read_spec
 from saeme_pymc.specs.versions import shared_in_version_1
 
-RELEASED = json.loads((Path(__file__).parent / "released" / "spec_types.json").read_text())
+RELEASED = recorded("spec_types", RELEASES[0])
 
 
 @pytest.fixture

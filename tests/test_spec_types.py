@@ -1,37 +1,16 @@
 """A spec's values are judged by the annotations of the functions that they go to."""
 
-import json
 from collections.abc import Mapping
 from inspect import Parameter
-from pathlib import Path
 from typing import Literal
 
 import pandas as pd
 import pytest
+from released_cases import spec_type
 
 import saeme_pymc as sae
 from saeme_pymc.inputs.kinds import ColumnName, Frames
-from saeme_pymc.specs.calls import check_type, check_types, function_called, parameters, with_nones
-
-RELEASED = json.loads((Path(__file__).parent / "released" / "spec_types.json").read_text())
-OTHERS = {"fit": sae.Model.fit, "report": sae.Comparison.to_html, "smooth": sae.smooth_variances}
-
-
-def wanted(key, known):
-    """What a spec is told to write for a key, or ``None`` if anything is passed on."""
-    try:
-        check_types({key: ...}, known)
-    except sae.InputError as error:
-        return str(error).removeprefix(f"{key} must be ").removesuffix(", not Ellipsis.")
-    return None
-
-
-@pytest.mark.parametrize("name", RELEASED)
-def test_each_released_key_takes_what_it_took(name):
-    known = parameters(OTHERS.get(name) or function_called(name))
-    for key, before in RELEASED[name].items():
-        now = wanted(key, known)
-        assert now == before or now.startswith(f"{before} or "), key
+from saeme_pymc.specs.calls import check_type, with_nones
 
 
 @pytest.mark.parametrize(
@@ -53,7 +32,7 @@ def test_literals_and_aliases_are_understood(annotation, good, words):
 
 def test_object_allows_anything():
     known = {"key": Parameter("key", Parameter.KEYWORD_ONLY, annotation=object)}
-    assert wanted("key", known) is None
+    assert spec_type("key", known) is None
 
 
 @pytest.mark.parametrize(
