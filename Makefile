@@ -1,15 +1,19 @@
 # Each target makes the environment that it needs.
 PYTHON ?= python3
 VENV ?= .venv
+SHIFT ?= 0
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint docs zoo notebooks scoreboard benchmark
+.PHONY: demo test quick lint docs zoo notebooks scoreboard benchmark
 
 demo: $(VENV)/.has-maps
 	$(BIN)/saeme demo --out demo
 
 test: $(VENV)/.has-test
-	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n auto --dist loadfile
+	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n auto --dist loadfile --shift-seeds $(SHIFT)
+
+quick: $(VENV)/.has-test
+	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n auto --dist loadfile -m "not slow"
 
 lint: $(VENV)/.has-dev
 	$(BIN)/ruff check .

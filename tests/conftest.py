@@ -5,8 +5,27 @@ import warnings
 from pathlib import Path
 
 import pytest
+from seeds import shift_seeds
 
 import saeme_pymc as sae
+
+SHIFT = pytest.StashKey()
+
+
+def pytest_addoption(parser):
+    parser.addoption("--shift-seeds", type=int, default=0, help="give every fit other draws")
+
+
+def pytest_configure(config):
+    config.stash[SHIFT] = shift_seeds(config.getoption("shift_seeds"))
+
+
+@pytest.fixture
+def given_seeds(pytestconfig):
+    """For a test of the seed itself, or of other processes, which no shift reaches."""
+    pytestconfig.stash[SHIFT].undo()
+    yield
+    pytest_configure(pytestconfig)
 
 
 @pytest.fixture(autouse=True)

@@ -40,10 +40,13 @@ def posterior_of(model, draws=2000):
 
 
 def assert_same_posterior(ours, theirs):
-    """Means and variances agree within 4.5 Monte Carlo errors."""
+    """Means and mean absolute deviations agree within 4.5 Monte Carlo errors.
+
+    A variance would not do: where tails are heavy, its own error is far from normal.
+    """
     ours, theirs = np.asarray(ours), np.asarray(theirs)
     centre = ours.mean(axis=(0, 1))
-    for a, b in ((ours, theirs), ((ours - centre) ** 2, (theirs - centre) ** 2)):
+    for a, b in ((ours, theirs), (np.abs(ours - centre), np.abs(theirs - centre))):
         error = np.hypot(monte_carlo_error(a), monte_carlo_error(b))
         np.testing.assert_array_less(np.abs(a.mean(axis=(0, 1)) - b.mean(axis=(0, 1))), 4.5 * error)
 

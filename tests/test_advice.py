@@ -110,6 +110,7 @@ def test_a_change_is_judged_by_its_interval():
     assert [card.number for card in opening({"C": change})[1]] == [6, 3, 3]
 
 
+@pytest.mark.slow
 def test_each_plain_wording_belongs_to_a_warning_that_exists():
     files = [p for p in Path(sae.__file__).parent.rglob("*.py") if p.name != "plain_words.py"]
     nodes = (node for path in files for node in ast.walk(ast.parse(path.read_text("utf-8"))))

@@ -45,6 +45,7 @@ def test_ybarra_lohr_matches_r():
     assert fit.warnings == []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("estimator", [fay_herriot, ybarra_lohr])
 @settings(derandomize=True, deadline=None, max_examples=15)
 @given(st.integers(-8, 8), st.integers(-8, 8), st.integers(0, 99))

@@ -5,7 +5,6 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pymc as pm
-import pytensor.tensor as pt
 import pytest
 from helpers import QUICK, assert_refused, assert_same_posterior, posterior_of
 from scipy import stats
@@ -43,6 +42,7 @@ def test_the_correction_is_gaussian_conditioning(seed):
     assert found.variance == pytest.approx(beta @ true @ beta - gain @ with_data)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", ["structural", "functional", "log"])
 def test_the_bivariate_model_agrees_with_its_hierarchy(form):
     data = correlated(20)
@@ -51,14 +51,15 @@ def test_the_bivariate_model_agrees_with_its_hierarchy(form):
     names = ["Intercept", "x", "sigma_area"]
     with pm.Model() as written:
         beta, sigma = pm.Normal("beta", shape=2), pm.HalfNormal("sigma")
-        d = pm.Normal("d", shape=20)
-        x = observed - X_SD * scale * d
+        scores, seen = pm.Normal("scores", shape=20), np.flatnonzero(has_x)
+        x = observed - X_SD * scale * scores
         if form != "functional":
+            # The true values hardly spread. Around the observed ones they would make a funnel,
+            # whose neck NUTS misses by more than its Monte Carlo error says.
             names += ["x~Intercept", "x~sigma"]
-            centre, spread = pm.Normal("centre"), pm.HalfNormal("spread")
-            density = -0.5 * ((x - centre) / spread) ** 2 - pt.log(spread)
-            pm.Potential("true", density * has_x.to_numpy(float))
-            x = pt.where(has_x.to_numpy(), x, centre + spread * d)
+            x = pm.Normal("centre") + pm.HalfNormal("spread") * scores
+            pm.Normal("observed", x[seen], X_SD * scale[seen], observed=observed[seen])
+        d = (observed - x) / (X_SD * scale)
         pm.Deterministic("x", x)
         theta = pm.Deterministic("theta", beta[0] + beta[1] * x + sigma * pm.Normal("u", shape=20))
         rho, rows = RHO * has_x.to_numpy(), np.flatnonzero(has_y)
@@ -73,7 +74,7 @@ def test_the_bivariate_model_agrees_with_its_hierarchy(form):
     data = data.assign(y=data.y.where(has_y), x=data.x.where(has_x))
     priors = {name: HALF if "sigma" in name else UNIT for name in names}
     model = sae.area_level(FORMULA, data, priors=priors, **COLUMNS, **options)
-    fit, theirs = model.fit(**QUICK | {"draws": 1500}), posterior_of(written, 1500)
+    fit, theirs = model.fit(**QUICK | {"draws": 2000}), posterior_of(written)
     ours = fit.idata.posterior
     theta = np.log(ours["theta"].to_numpy()) if form == "log" else ours["theta"].to_numpy()
     x = sae.true_covariate(fit, "x").draws().reshape(theta.shape)

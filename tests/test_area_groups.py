@@ -40,6 +40,7 @@ def dense_posterior(data, sigmas):
     return np.array(found)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("areas", "states"), [(48, 6), (110, 32)])
 def test_nested_effects_agree_with_the_dense_gaussian(areas, states):
     data = grouped(areas, states)
@@ -80,6 +81,7 @@ def test_a_saved_fit_predicts_old_and_new_levels(tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_groups_combine_with_the_other_options():
     data = grouped(48, 6)
     data["y"] = stats.norm.cdf(data.y / 3)

@@ -56,6 +56,7 @@ def fixed_priors(*names):
     return {name: UNIT_HALF if "sigma" in name else UNIT_NORMAL for name in names}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("errors", ["structural", "functional"])
 def test_agrees_with_the_hierarchy_written_out(errors):
     data = synthetic()
@@ -92,6 +93,7 @@ def test_agrees_with_the_hierarchy_written_out(errors):
         assert_same_posterior(ours[mine], theirs[other])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", ["log", "arcsine", "logit", "heavy_tails", "neighbours", "latent"])
 def test_each_option_agrees_with_its_hierarchy(form):
     rng, m, size = np.random.default_rng(5), 12, 30
@@ -215,6 +217,7 @@ def test_order_labels_dtype_and_units_change_nothing(fit):
     )
 
 
+@pytest.mark.usefixtures("given_seeds")
 def test_the_same_seed_gives_the_same_result_and_a_drawn_seed_is_recorded(model):
     first = model.fit(**QUICK | {"seed": None})
     again = model.fit(**QUICK | {"seed": first.provenance["seed"]})
@@ -258,6 +261,7 @@ def test_predicting_an_area_equals_fitting_it_without_its_direct_estimate():
     )
 
 
+@pytest.mark.slow
 def test_pm_sample_and_attach_give_the_same_posterior():
     model = sae.area_level("score ~ me(meals, var=meals_var)", COUNTIES, **COLUMNS)
     idata = pm.sample(
@@ -274,6 +278,7 @@ def test_pm_sample_and_attach_give_the_same_posterior():
     assert_refused(["posterior"], model.attach, COUNTIES)
 
 
+@pytest.mark.slow
 def test_an_extension_is_honoured_after_an_earlier_fit():
     model = sae.area_level("score ~ meals", COUNTIES, **COLUMNS, marginalise=False)
     model.fit(**QUICK)
@@ -353,6 +358,7 @@ def test_rates_of_zero_and_one_get_intervals_inside_the_range():
         assert "effective_size" in fit.warnings[0]
 
 
+@pytest.mark.slow
 def test_heavy_tails_leave_an_unusual_area_nearer_its_direct_estimate():
     data = COUNTIES.assign(score=COUNTIES.score + 170 * (COUNTIES.index == 0))
     plain, heavy = (

@@ -121,6 +121,7 @@ def test_the_masked_model_takes_it():
     assert model.fit(**SHORT).parameters.upper["meals"] < 0
 
 
+@pytest.mark.slow
 def test_the_common_bias_of_weighted_means_is_taken_off():
     errors, warned = [], []
     for seed in range(25):
@@ -188,6 +189,7 @@ def test_bad_input():
     assert any("both have score" in note for note in both.warnings)
 
 
+@pytest.mark.slow
 def test_the_report_says_whether_the_weights_matter(tmp_path):
     draw = sae.studies.repeated_samples(
         SCHOOLS, outcome="score", area="county", size=10, chance="chance"

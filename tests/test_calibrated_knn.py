@@ -132,6 +132,7 @@ def test_hassanat_distance(a, b):
     assert hassanat(a, b) == pytest.approx(printed_distance(a, b), abs=1e-9)
 
 
+@pytest.mark.slow
 @SEEDED
 @given(seed=st.integers(0, 10**6), k=st.integers(1, 12), decimals=st.sampled_from([0, 1, 9]))
 def test_the_pruned_search_with_ties_matches_brute_force(seed, k, decimals):
@@ -157,6 +158,7 @@ def test_the_pruned_search_with_ties_matches_brute_force(seed, k, decimals):
     assert_allclose(left_out, expected, atol=1e-12)
 
 
+@pytest.mark.slow
 @SEEDED
 @given(seed=st.integers(0, 10**6), k=st.integers(1, 20), binary=st.booleans(), ties=st.booleans())
 def test_totals_add_up_and_ignore_row_order_and_coding(seed, k, binary, ties):
@@ -182,6 +184,7 @@ def test_ordered_categories_are_ranks_and_means_are_totals_over_sizes():
     assert_allclose(means[columns].mul(frame.a.value_counts(), axis=0), ranks[columns])
 
 
+@pytest.mark.slow
 def test_the_integrators_variance_is_that_of_repeated_unequal_samples():
     rng, frame = np.random.default_rng(7), population(7, units=3000)
     chance = np.where(frame.x > 0, 0.12, 0.04)
@@ -206,6 +209,7 @@ def test_clusters_widen_the_errors():
     assert (clustered.estimates["se"] > plain.estimates["se"]).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("area_sd", "binary"), [(0, False), (0, True), (1, False), (1, True)])
 def test_intervals_cover_and_only_area_effects_raise_the_warning(area_sd, binary):
     covered, warned = [], []
@@ -233,6 +237,7 @@ def test_the_default_error_does_not_depend_on_the_outcomes_origin():
     assert (after["bootstrap_var"] > 100 * before["bootstrap_var"]).all()
 
 
+@pytest.mark.slow
 def test_schools_beat_the_direct_estimator_twice_over():
     schools = sae.datasets.load("schools").rename(columns={"county": "a"})
     high, rng, errors = schools.score >= 700, np.random.default_rng(11), []

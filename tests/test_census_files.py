@@ -33,6 +33,7 @@ def written(folder, name, table=PEOPLE):
     return folder / name
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", WRITERS)
 def test_a_file_gives_what_its_table_gives(route, name, tmp_path):
     # Its first rows have no code with a leading zero, and no observed income.
@@ -120,6 +121,8 @@ boundaries = "areas.geojson"
 """
 
 
+@pytest.mark.slow
+@pytest.mark.usefixtures("given_seeds")
 def test_a_spec_takes_a_survey_and_a_census_to_a_poverty_map(tmp_path, monkeypatch):
     geopandas, shapely = pytest.importorskip("geopandas"), pytest.importorskip("shapely")
     squares = [shapely.box(i % 4, i // 4, i % 4 + 1, i // 4 + 1) for i in range(12)]

@@ -27,6 +27,7 @@ def fit(data):
     return fay_herriot(data)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", RIGHT)
 def test_checks_stay_quiet_on_a_right_model(name):
     replicates = 20 if name in ("Fay–Herriot", "Nested error") else 2
@@ -35,6 +36,7 @@ def test_checks_stay_quiet_on_a_right_model(name):
     assert found.sum(axis=None) <= stats.binom.isf(0.001, found.count().sum(), ALPHA)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", WRONG)
 def test_checks_fire_on_a_wrong_model(name):
     make, expected = WRONG[name]

@@ -76,6 +76,7 @@ def test_help_imports_nothing_heavy():
     assert not any(name in done.stderr for name in (" pymc", "matplotlib", "pandas"))
 
 
+@pytest.mark.slow
 def test_the_demo(tmp_path, capsys):
     assert main(["demo", "--out", str(tmp_path)]) == 0
     table = pd.read_csv(tmp_path / "estimates.csv")
@@ -87,6 +88,7 @@ def test_the_demo(tmp_path, capsys):
     assert page.index("can be published") < page.index('alt="Estimate: Bayesian unit level"')
 
 
+@pytest.mark.slow
 def test_the_demo_without_geopandas(tmp_path, capsys, monkeypatch):
     monkeypatch.setitem(sys.modules, "geopandas", None)
     plan = demo_plan({})
@@ -99,6 +101,7 @@ def test_the_demo_without_geopandas(tmp_path, capsys, monkeypatch):
     assert "pip install geopandas" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", MODELS, ids=lambda model: model.name)
 def test_each_model_has_an_example_that_runs(model, tmp_path, no_report):
     spec = model / "example.toml"
@@ -115,6 +118,7 @@ def test_a_spec_can_name_every_estimator():
     assert all(callable(getattr(sae, name)) for name in FACTORIES)
 
 
+@pytest.mark.slow
 def test_hooks_and_an_unconverged_fit(run, folder, capsys):
     pairs = pd.DataFrame({"a": AREAS["area"], "b": AREAS["area"].shift(-1)})
     pairs.to_csv(folder / "data" / "pairs.csv", index=False)
@@ -154,6 +158,7 @@ def test_hooks_and_an_unconverged_fit(run, folder, capsys):
     assert len(sheets["Exceedance"]) == len(sheets["Ranks"]) == 12
 
 
+@pytest.mark.slow
 def test_matrices_by_file_and_written_out(run, folder):
     (folder / "data" / "matrix.csv").write_text("true;b;a\na;0,1;0,9\nb;0,9;0,1\n")
     spec = """
@@ -227,6 +232,7 @@ def test_files_as_an_office_saves_them(run, folder):
     assert pd.read_csv(folder / "out" / "estimates.csv")["truth"].count() == 2
 
 
+@pytest.mark.slow
 def test_neighbours_in_every_form_give_one_graph(run, folder):
     geopandas, shapely = pytest.importorskip("geopandas"), pytest.importorskip("shapely")
     codes, place = list(range(1, 13)), np.array([*range(11), 20])  # the last is an island

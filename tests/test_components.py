@@ -41,6 +41,7 @@ def test_a_component_is_short(component):
     assert len(inspect.getsourcelines(component)[0]) < 60
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("term", ["x", "me(w, se=0.5)"])
 def test_a_new_family_and_a_second_effect_at_unit_level(term, tmp_path):
     hook = sae.unit_level(f"y ~ {term} + (1 | trend)", SAMPLE, area="area")._blueprint.hook
@@ -76,6 +77,7 @@ BINNED = SAMPLE.assign(z=np.where(SAMPLE.x > 0, "high", "low"))
 BY_UNIT = {"sample": BINNED, "area": "area", "transition": {"z": [[0.9, 0.1], [0.1, 0.9]]}}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("factory", "formula", "arguments", "flag"),
     [

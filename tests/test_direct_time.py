@@ -95,6 +95,7 @@ def test_an_area_may_lack_a_period_or_its_variance():
     assert_refused(["one period"], direct, "y", SAMPLE.assign(year=1), time="year", **DESIGN)
 
 
+@pytest.mark.slow
 def test_a_spec_goes_from_the_units_to_a_model_over_time(tmp_path):
     sample = rotating(np.random.default_rng(4), 240).assign(area=lambda rows: rows["cluster"] % 7)
     areas = pd.DataFrame({"area": range(8), "u": np.sin(range(8)), "v": np.cos(range(8))})

@@ -77,6 +77,7 @@ def test_every_docstring_is_complete():
     assert {name: found for name, function in PUBLIC.items() if (found := gaps(function))} == {}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", PUBLIC)
 def test_the_example_runs_as_shown(name, tmp_path, monkeypatch):
     function, report = PUBLIC[name], []

@@ -352,6 +352,7 @@ def test_a_cell_with_only_a_format_is_empty(read, tmp_path, cell):
     same(read(tmp_path / "a.xlsx"), {"area": ["A", "B"], "y": [1.5, 2.5]})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stretch", [2**20, 700])
 def test_a_random_table_comes_back_or_is_refused(tmp_path, monkeypatch, stretch):
     monkeypatch.setattr("saeme_pymc.files.delimited._STRETCH", stretch)

@@ -48,6 +48,7 @@ def censuses(count, mean, area_var, within, rng):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("power", "observed"), [(0, None), (0.3, "seen")])
 def test_predictions_are_the_means_of_simulated_censuses(power, observed):
     latent = special.boxcox(SAMPLE["income"].to_numpy() + 2, power)
@@ -81,6 +82,7 @@ def test_quadrature_gives_the_log_normal_forms():
         np.testing.assert_allclose(result.estimates["estimate"], expected, rtol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("observed", [None, "seen"])
 def test_mean_squared_errors_are_those_of_the_plain_bootstrap(observed):
     rng, squares = np.random.default_rng(0), []

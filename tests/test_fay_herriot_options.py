@@ -138,6 +138,7 @@ def test_an_adjusted_variance_is_the_peak_and_is_never_zero(estimator, adjustmen
     assert sigma**2 == pytest.approx(np.exp(peak.x), rel=1e-5)
 
 
+@pytest.mark.slow
 def test_ybarra_lohr_at_a_variance_of_zero_keeps_its_estimates_and_covers():
     rng, covered = np.random.default_rng(0), []
     error_var = np.where(np.arange(20) < 4, 4.0, 0)
@@ -161,6 +162,7 @@ def candidates():
     return data.assign(y=y, area=range(80), zone=np.arange(80) % 16, g=list("pqrs") * 20)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("select", ["aic", "bic"])
 @pytest.mark.parametrize("estimator", [fay_herriot, ybarra_lohr, nested_error])
 def test_the_search_finds_the_best_of_all_subsets(estimator, select):

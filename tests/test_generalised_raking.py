@@ -36,6 +36,7 @@ def test_matches_the_survey_package(case, names):
     np.testing.assert_allclose(found["se"], expected["se"], 1e-6)
 
 
+@pytest.mark.slow
 def test_standard_errors_match_repeated_sampling():
     truth, data = survey(mean=200, area=3, sex=2, job=2)
     rng, estimates, variances = np.random.default_rng(1), [], []

@@ -120,6 +120,7 @@ def test_functions_see_the_same_censuses_as_the_named_indicators():
     assert (results["std"].estimates["estimate"] > 0).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("line", [LINE, "60% of median"])
 @pytest.mark.parametrize("name", ["head_count", "total"])
 def test_levels_of_geography_agree_in_every_draw(name, line):
@@ -168,6 +169,7 @@ def test_cells_stand_for_their_units():
     )
 
 
+@pytest.mark.slow
 def test_the_answer_does_not_depend_on_how_the_work_is_split(monkeypatch):
     def draws(population=PEOPLE, **options):
         options = {"size": "members", "observed": "seen", "line": "50% of median"} | options
@@ -204,6 +206,7 @@ def test_a_thinned_census_is_unbiased():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("formula", "options", "labels"),
     [
@@ -341,6 +344,7 @@ def test_a_figure_that_is_held_at_the_samples_top_is_reported():
     assert said == {"top": True, "median": False}
 
 
+@pytest.mark.slow
 def test_a_report_does_not_compare_coefficients_across_transforms(tmp_path):
     sae.compare({"Log": fitted(), "Scores": fitted("normal_scores")}).to_html(tmp_path / "a.html")
     page = (tmp_path / "a.html").read_text(encoding="utf-8")

@@ -90,6 +90,7 @@ def test_results_follow_the_outcomes_units_and_not_the_weights():
     assert_allclose(after, 1e4 + 50 * before, rtol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("binary", [False, True])
 def test_regional_selection_is_mended_and_covered(binary):
     errors, covered = [], []

@@ -93,6 +93,7 @@ def faulty(fault, seed):
     return register, {"big_data": big, "misreported": rates}, truth, (register, {"big_data": big})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fault", ["misclassified", "surplus", "known rates", "estimated rate"])
 def test_the_bias_goes_and_the_intervals_cover(fault):
     replicates, options, errors, covered = 30, {"k": 8, "area_effect": True}, [], []

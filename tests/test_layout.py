@@ -97,14 +97,17 @@ def is_outcome_name(node):
     return isinstance(node, ast.Constant) and node.value in OUTCOME_NAMES
 
 
+@pytest.mark.slow
 def test_no_files_import_each_other_in_a_circle():
     assert circle(imports(PACKAGE)) == []
 
 
+@pytest.mark.slow
 def test_no_folders_import_each_other_in_a_circle():
     assert circle(between_siblings(imports(PACKAGE))) == []
 
 
+@pytest.mark.slow
 def test_no_module_imports_the_root():
     assert importers_of_the_root(PACKAGE) == []
 
@@ -113,6 +116,7 @@ def test_few_types_say_nothing():
     assert count_any(PACKAGE) <= MOST_ANY
 
 
+@pytest.mark.slow
 def test_few_branches_test_the_name_of_a_family_or_a_transform():
     found = name_tests(PACKAGE)
     assert len(found) <= MOST_NAME_TESTS, found

@@ -83,6 +83,7 @@ def enumerated(data, records, matrices, shares, effects, intercept, sigma, count
     return np.array(rows).T
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", ["uniform", "given shares, counts, strata", "two columns"])
 def test_common_shares_likelihood_equals_enumeration_of_the_records(case):
     data, records = population([1, 2, 3, 4] * 3, seed=1)
@@ -176,6 +177,7 @@ def test_no_masking_equals_the_plain_model_on_the_true_shares(shares):
     assert (abs(ours.estimates.estimate - theirs.estimates.estimate) < 4 * 2**0.5 * error).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", ["independent", "compound", "strata", "sample", "counts"])
 def test_stated_error_covariance_is_the_real_one(case):
     """Over many areas, the errors must have mean zero and the covariance that the model is told."""
@@ -207,6 +209,7 @@ def test_stated_error_covariance_is_the_real_one(case):
     assert (np.linalg.eigvalsh(areas.error_cov) > 0).all()
 
 
+@pytest.mark.slow
 def test_recovers_the_coefficients_where_ignoring_the_masking_does_not():
     data, records = population([15, 30] * 200, seed=6)
     masked = release(records, seed=6)
@@ -222,6 +225,7 @@ def test_recovers_the_coefficients_where_ignoring_the_masking_does_not():
     assert covered.mean() == pytest.approx(0.95, abs=3.5 * np.sqrt(0.95 * 0.05 / 400))
 
 
+@pytest.mark.slow
 def test_equivalent_descriptions_of_one_masking_agree():
     data, records = population([20] * 12, seed=7)
     formula, by_region = (
@@ -263,6 +267,7 @@ def test_the_sampler_s_work_does_not_grow_with_the_records():
     assert [a.shape for a in few.arrays().values()] == [a.shape for a in many.arrays().values()]
 
 
+@pytest.mark.slow
 def test_predicts_fitted_areas_without_records_and_new_ones_with_them(tmp_path):
     data, masked, fit = fitted()
     fit.save(tmp_path / "fit.nc")
@@ -278,6 +283,7 @@ def test_predicts_fitted_areas_without_records_and_new_ones_with_them(tmp_path):
         fit.predict(twin)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("transform", "options"),
     [
@@ -381,6 +387,7 @@ def test_bad_input_is_explained(changes, message):
         build(**{"formula": FORMULA, "data": DATA, "records": RECORDS} | changes)
 
 
+@pytest.mark.slow
 def test_risk_falls_and_error_rises_with_the_masking():
     data, records = population([10] * 40, seed=12)
     options = {"records": records, "replicates": 2, "seed": 1, "workers": 1, "progress": False}

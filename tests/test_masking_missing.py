@@ -91,6 +91,7 @@ def test_noise_and_linkage_with_missing_values():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", ["whole", "sample", "counts", "unmasked"])
 def test_stated_error_covariance_is_the_real_one(case):
     size = np.array([12, 30] * 1500)
@@ -135,6 +136,7 @@ def test_under_common_shares_a_missing_record_is_a_draw_from_them(most):
         np.testing.assert_allclose(cov, np.cov(true.T, aweights=weights, ddof=0), atol=1e-12)
 
 
+@pytest.mark.slow
 def test_a_fit_warns_predicts_and_is_saved(tmp_path):
     data, records = population([15, 25] * 20)
     records = with_gaps(records, z=0.3, x=0.3)

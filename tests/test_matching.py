@@ -122,6 +122,7 @@ FILES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FILES)
 def test_neighbours_from_a_file(tmp_path, name):
     path = tmp_path / name

@@ -25,6 +25,7 @@ def page_name(page):
     return str(page.relative_to(ROOT))
 
 
+@pytest.mark.slow
 def test_the_baselines_load_neither_pymc_nor_matplotlib():
     program = """
 import sys, saeme_pymc as sae
@@ -56,6 +57,7 @@ def test_every_data_set_has_its_credit():
     assert "California Department of Education" in credits["school_counties"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", [page for page in PAGES if SAMPLES[page]], ids=page_name)
 def test_the_samples_in_the_docs_run(page, tmp_path, monkeypatch):
     matplotlib.use("agg")
@@ -69,6 +71,7 @@ def test_the_links_in_the_docs_lead_somewhere(page):
     assert [link for link in links if not (page.parent / link).exists()] == []
 
 
+@pytest.mark.slow
 def test_studies_and_a_spec_of_baselines_load_neither_pymc_nor_matplotlib(tmp_path):
     sae.datasets.load("school_counties").to_csv(tmp_path / "counties.csv", index=False)
     (tmp_path / "spec.toml").write_text(

@@ -83,6 +83,7 @@ def test_saved_cells_are_still_means(cells, tmp_path):
     pd.testing.assert_frame_equal(found.estimates, sae.aggregate(cells, "kind").estimates)
 
 
+@pytest.mark.slow
 def test_the_report_maps_each_group_and_keeps_links_apart(cells, tmp_path):
     rates = sae.poststratify(fitted("poisson", "exposure"), UNITS, by=["area", "kind"])
     gap = cells.parameters.loc["w", "estimate"] - rates.parameters.loc["w", "estimate"]
@@ -121,6 +122,7 @@ def test_predicting_from_groups_points_to_the_fit(cells):
         cells.predict(UNITS)
 
 
+@pytest.mark.slow
 def test_a_report_scores_part_of_a_large_sample(monkeypatch, tmp_path):
     fits = {"Shares": fitted(), "Rates": fitted("poisson", "exposure")}
     exact = sae.compare(fits).loo

@@ -71,6 +71,7 @@ def simulated(fit, family, by, keeps_sample):
     return np.where(SAMPLED & keeps_sample, outcome, drawn) @ groups / (size @ groups)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("family", "by", "keeps_sample"),
     [

@@ -101,6 +101,7 @@ def test_a_run_says_which_files_hold_what(run, capsys, no_pictures):
     assert table["few_respondents"].equals(table["area"] == "F")
 
 
+@pytest.mark.slow
 def test_a_run_can_leave_nothing_of_a_respondent(run, capsys):
     assert run("suppress = true\nmicrodata = false") == 0
     assert "may be published" in capsys.readouterr().out
@@ -113,6 +114,7 @@ def test_a_run_can_leave_nothing_of_a_respondent(run, capsys):
     assert table.index[table.isna()].tolist() == [("Survey", "F")]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("moment", ["report", 0, 2, 4, 7])
 def test_an_interruption_leaves_the_earlier_outputs_together(run, monkeypatch, no_pictures, moment):
     run(name="Earlier")
@@ -152,6 +154,7 @@ def test_running_out_of_memory_is_one_line(run, monkeypatch, capsys, where, code
     assert "memory ran out" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "kind",
     [
@@ -180,6 +183,7 @@ def test_nothing_by_unit_is_saved_without_microdata(tmp_path, kind):
             sae.poststratify(found, POPULATION)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("formula", "family"), [("y ~ x + (1 | z)", "gaussian"), ("high ~ x", "bernoulli")]
 )

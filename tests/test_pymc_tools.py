@@ -50,6 +50,7 @@ def assert_same_moments(one, other):
         assert (np.abs(a.mean(axis=0) - b.mean(axis=0)) <= 5 * error).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", EACH_MODEL)
 def test_pymc_graphs_draws_scores_and_intervenes(case):
     model, fit = fitted(case)
@@ -81,6 +82,7 @@ def test_pymc_graphs_draws_scores_and_intervenes(case):
         assert stats.ttest_1samp(means, 0).pvalue > 1e-3
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::UserWarning")  # ArviZ finds the chains short
 @pytest.mark.parametrize("case", EACH_MODEL)
 def test_arviz_finds_the_replicates_beside_the_likelihood(case):
@@ -98,6 +100,7 @@ def test_arviz_finds_the_replicates_beside_the_likelihood(case):
         (az.plot_ppc if is_old else az.plot_ppc_dist)(idata)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "case",
     ["area, structural", "unit, noisy", "unit, robust", "unit, unknown matrix", "table, estimates"],
@@ -110,6 +113,7 @@ def test_the_samplers_shortcuts_are_the_observed_variables_density(case):
     np.testing.assert_allclose(short.with_gradient(points), whole.with_gradient(points), 1e-8, 1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "case",
     [

@@ -33,6 +33,7 @@ def problems(draw):
     return result_of(draws, index), [sums(truth, *names) for names in chosen]
 
 
+@pytest.mark.slow
 @SEEDED
 @given(problems())
 def test_every_draw_meets_every_margin(problem):
@@ -44,6 +45,7 @@ def test_every_draw_meets_every_margin(problem):
     assert raked.tables["margins"]["largest_relative_miss"].max() < 1e-8
 
 
+@pytest.mark.slow
 @settings(SEEDED, max_examples=30)
 @given(problems())
 def test_whole_numbers_meet_the_margins_exactly(problem):

@@ -221,6 +221,7 @@ def test_other_ordinary_shapes(read):
     read("kind,y\nurban,1\nUrban,2\n", warns="'urban' and 'Urban'")
 
 
+@pytest.mark.slow
 @settings(derandomize=True, deadline=None, max_examples=40)
 @given(
     numbers=st.lists(st.floats(allow_nan=False, allow_infinity=False), min_size=1, max_size=6),

@@ -24,6 +24,7 @@ def replicates_of(result, **options):
     return values.to_numpy()
 
 
+@pytest.mark.slow
 def test_a_saved_result_gives_the_same_replicates_without_pymc(tmp_path):
     for kind in KINDS:
         result_of(kind).save(tmp_path / f"{kind}.nc")
@@ -82,6 +83,7 @@ def test_changing_idata_leaves_the_result_alone(is_large, monkeypatch):
     assert fit._tree.identical(before)
 
 
+@pytest.mark.slow
 def test_the_check_of_a_table_finds_priors_that_rule_out_its_effects(tmp_path):
     _, data = survey(mean=60, area=12, sex=2, job=3)
     right = sae.table(**data).fit(**SHORT)

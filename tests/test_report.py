@@ -62,6 +62,7 @@ def report(folder, results, truth=None, **options):
     return Page(folder / "report.html")
 
 
+@pytest.mark.slow
 def test_an_area_level_report(tmp_path):
     counties = sae.datasets.load("school_counties")
     arguments = ("score ~ me(meals, var=meals_var)", counties)
@@ -101,6 +102,7 @@ def test_the_users_text_stays_text(tmp_path):
     assert {*odd, "$y$ <i>"} <= {text for texts in page.pictures.values() for text in texts}
 
 
+@pytest.mark.slow
 def test_a_table_is_shown_as_a_table(tmp_path):
     schools = sae.datasets.load("schools").query("county in ['Fresno', 'Kern', 'Orange']")
     counts = schools.groupby(["county", "level", "award"]).size().rename("count")
@@ -124,6 +126,7 @@ def test_a_table_is_shown_as_a_table(tmp_path):
     assert "estimates" in report(tmp_path, [sae.aggregate(fit)]).text
 
 
+@pytest.mark.slow
 def test_estimators_bring_their_own_pictures(tmp_path):
     rng = np.random.default_rng(0)
     people = pd.DataFrame({"area": np.arange(400) % 5, "z": rng.integers(0, 2, 400)})
@@ -158,6 +161,7 @@ def test_a_refused_report_leaves_the_earlier_one(tmp_path):
     assert path.read_text() == "earlier"
 
 
+@pytest.mark.slow
 def test_a_report_needs_no_pyplot_and_is_the_same_each_time(tmp_path):
     script = """
 import sys, matplotlib, saeme_pymc as sae
@@ -191,6 +195,7 @@ def large(tmp_path_factory):
     return path
 
 
+@pytest.mark.slow
 def test_3000_areas_take_under_5_mb_and_are_all_there(large):
     page = Page(large)
     assert large.stat().st_size < 5e6

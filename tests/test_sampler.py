@@ -69,6 +69,7 @@ MODELS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MODELS)
 def test_log_density_and_gradient_match_pytensor(name):
     model = MODELS[name]()
@@ -141,6 +142,7 @@ def test_a_failed_parameter_check_is_impossible_not_an_error():
     assert not np.isfinite(translate(model, {}).with_gradient([[-1.0]])[0, -1])
 
 
+@pytest.mark.slow
 def test_an_unknown_operation_falls_back_to_the_compiler():
     with pm.Model() as model:
         pm.Normal("y", pt.arctan(pm.Normal("x", 0.0, 0.01)), 0.01, observed=0.02)

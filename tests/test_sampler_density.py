@@ -58,6 +58,7 @@ DISTRIBUTIONS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", DISTRIBUTIONS)
 def test_common_distributions_have_pymcs_density_on_the_interpreter(name):
     with pm.Model() as model:
@@ -72,6 +73,7 @@ def test_common_distributions_have_pymcs_density_on_the_interpreter(name):
     assert np.ptp(nuts.sample(model, {}, settings)[1]["lp"].values) > 0
 
 
+@pytest.mark.slow
 def test_random_graphs_have_pytensors_values_and_gradients():
     used = Counter()
     for seed in range(len(OPERATIONS)):

@@ -37,6 +37,7 @@ def test_the_guard_runs_only_for_a_changed_model_and_the_result_says_so():
     assert route_of(area_model(pt.sin).fit(**SHORT)) == ("interpreter", "passed")
 
 
+@pytest.mark.slow
 def test_a_wrong_interpreter_is_caught_and_the_compiler_takes_over(monkeypatch):
     monkeypatch.setitem(elementwise._UNARY, "Sin", Op.COS)
     model = area_model(pt.sin)
@@ -56,6 +57,7 @@ def test_an_impossible_start_is_an_input_error():
     assert_refused(["no start", "set_initval"], model.fit, **SHORT)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("backend", ["interpreter", "compiler"])
 def test_both_routes_take_starts_and_shortcuts_and_thinning_hides_no_divergence(backend):
     with pm.Model() as model:

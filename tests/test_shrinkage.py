@@ -22,6 +22,7 @@ def candidates(rows, count):
     return formula, data.assign(area=range(rows), truth=truth, y=rng.normal(truth))
 
 
+@pytest.mark.slow
 def test_it_agrees_with_the_prior_written_out():
     formula, data = candidates(15, 4)
     x, y = data.filter(like="x").to_numpy(), data.y.to_numpy()
@@ -53,6 +54,7 @@ def test_it_finds_the_two_among_more_covariates_than_areas():
     assert_refused(["Too few areas"], sae.area_level, formula, data, **COLUMNS)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["unit", "time"])
 def test_other_models_take_it(kind):
     formula, data = candidates(60, 12)

@@ -93,6 +93,7 @@ def uses(kind, result):
     return found
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 def test_every_kind_of_result_comes_back_and_works_as_before(kind, path):
     result = result_of(kind)
@@ -105,6 +106,7 @@ def test_every_kind_of_result_comes_back_and_works_as_before(kind, path):
     assert {"versions", "data_hash"} <= set(loaded.provenance)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("file", KEPT, ids=lambda file: f"{file.parent.name}/{file.stem}")
 def test_files_of_every_format_and_either_pymc_still_work(file):
     kind, result = file.name.split(".")[0], sae.load(file)
@@ -143,6 +145,7 @@ LABELS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", LABELS)
 def test_labels_keep_their_types(name, path):
     data = AREAS.assign(area=LABELS[name], urban=AREAS["v"] > 2)
@@ -181,6 +184,7 @@ _LEAVES = st.one_of(
 )
 
 
+@pytest.mark.slow
 @settings(derandomize=True, deadline=None, max_examples=30)
 @given(
     st.recursive(
@@ -259,7 +263,7 @@ def test_arviz_opens_the_file_and_a_viewer_shows_its_provenance(path):
     np.testing.assert_array_equal(idata.posterior["theta"], fit.idata.posterior["theta"])
     with h5netcdf.File(path) as file:
         shown = dict(file.attrs)
-    assert (shown["saeme_format"], shown["seed"]) == (FORMAT, "1")
+    assert (shown["saeme_format"], shown["seed"]) == (FORMAT, str(fit.provenance["seed"]))
     assert shown["formula"] == fit.provenance["formula"]
     assert json.loads(shown["priors"]).keys() == fit.provenance["priors"].keys()
     # ArviZ still holds the old file open, which must not be mistaken for the new one.
@@ -273,6 +277,7 @@ def test_attributes_that_netcdf_lacks_do_not_stop_a_save(path):
     np.testing.assert_array_equal(reloaded(replace(fit, _tree=tree), path).draws(), fit.draws())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("share", [0, 0.0001, 0.01, 0.5, 0.999])
 def test_a_truncated_file(path, share):
     result_of("area_level").save(path)
@@ -282,6 +287,7 @@ def test_a_truncated_file(path, share):
         sae.load(path)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("part", ["draws", "estimates"])
 def test_one_flipped_bit_is_noticed(path, part):
     fit = result_of("area_level")
@@ -335,6 +341,7 @@ results[0].save(sys.argv[1])
 """
 
 
+@pytest.mark.slow
 def test_a_new_process_loads_without_pymc_and_its_death_spares_the_earlier_file(path):
     result_of("direct").save(path)
     before, files = path.read_bytes(), [file for file in KEPT if "pymc6" in file.name]

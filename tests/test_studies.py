@@ -98,17 +98,21 @@ def test_the_table_holds_the_means_and_their_errors(local):
     assert len(local.plot().containers) == 2
 
 
+@pytest.mark.slow
 def test_a_pool_survives_a_killed_worker(local, tmp_path):
     assert_identical(run(**dying_once(tmp_path / "killed"), workers=2), local)
     assert (tmp_path / "killed").exists()
 
 
+@pytest.mark.slow
 def test_a_cluster_gives_the_same_figures_even_if_a_worker_is_killed(local, client, tmp_path):
     assert_identical(run(**design(), client=client.scheduler.address), local)
     assert_identical(run(**dying_once(tmp_path / "killed"), client=client), local)
     assert (tmp_path / "killed").exists()
 
 
+@pytest.mark.slow
+@pytest.mark.usefixtures("given_seeds")
 def test_bayesian_fits_are_the_same_on_a_cluster(client):
     def bayesian(data, seed):
         return sae.area_level("y ~ x", data, area="area", sampling_var=1).fit(
@@ -119,6 +123,7 @@ def test_bayesian_fits_are_the_same_on_a_cluster(client):
     assert_identical(run(**options, client=client), run(**options, workers=1))
 
 
+@pytest.mark.slow
 def test_an_interrupted_study_resumes_where_it_stopped(local, tmp_path):
     plain, log, folder = design(), tmp_path / "log", tmp_path / "study"
 
@@ -169,6 +174,7 @@ def test_failed_fits_are_counted():
     assert 0 < failed["fragile"].sum() == study.fits.error.str.contains("Too few areas").sum() < 24
 
 
+@pytest.mark.slow
 def test_repeated_samples_are_unbiased_for_the_population():
     schools = sae.datasets.load("schools")
     draw = repeated_samples(schools, outcome="score", area="county", size=4)
@@ -197,6 +203,7 @@ def test_a_batch_saves_resumes_and_reports_failures(tmp_path):
     assert_refused(["job a/b changed"], batch, {"a/b": partial(job, "score ~ 1")}, tmp_path)
 
 
+@pytest.mark.slow
 def test_calibration_passes_a_right_model_and_fails_a_wrong_one():
     priors = {
         "Intercept": {"dist": "Normal", "sigma": 1},

@@ -38,6 +38,7 @@ def test_every_group_gives_exactly_what_is_wanted(seed):
     assert (weights[drawn] >= 1).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "design",
     [

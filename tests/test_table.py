@@ -61,6 +61,7 @@ def small_case(mean=30):
     return data, totals[:, :2] - totals[:, 2:], likelihood
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("heavy_tails", "mean"), [(False, 10), (False, 300), (True, 300)])
 def test_the_default_model_is_the_hierarchy_written_out(heavy_tails, mean):
     data, centre, likelihood = small_case(mean)
@@ -174,6 +175,7 @@ def test_a_saved_table_can_be_raked_and_rounded(fitted, tmp_path):
     assert (whole["estimate"] >= whole["n"]).all()
 
 
+@pytest.mark.slow
 def test_counts_equal_weights_and_row_order_leave_the_model_as_it_was():
     _, data = survey()
     counts = data["sample"].value_counts().reset_index(name="k")
@@ -209,6 +211,7 @@ def test_estimated_totals_are_generalised_rakings_and_keep_their_error():
     assert_meets(sae.whole_numbers(fit).estimates["estimate"], truth.index, data["margins"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("with_totals", [True, False])
 @pytest.mark.parametrize("form", [dict, as_estimates])
 def test_areas_groups_and_cells_with_no_sample(with_totals, form):
@@ -231,6 +234,7 @@ def test_the_gaussian_form_agrees_with_the_counts_in_large_cells():
     assert (((normal["estimate"] - truth) / normal["se"]) ** 2).mean() < 2.5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", [dict, as_estimates])
 def test_two_outcomes_with_partial_totals_and_structural_zeros(form):
     rng, index = np.random.default_rng(0), cells(area=4, age=2, job=2, car=2)

@@ -38,6 +38,7 @@ def cars(jobs):
     return table(["job", "car"], jobs).fit(**SHORT)
 
 
+@pytest.mark.slow
 def test_three_two_way_tables_agree_in_every_draw(jobs, cars):
     homes = table(["home", "job"], jobs).fit(**SHORT)
     both = table(["car", "home"], [cars, homes]).fit(**SHORT)
@@ -121,6 +122,7 @@ def test_bad_margins(jobs, cars):
             table(outcome, margins, known=False, **options)
 
 
+@pytest.mark.slow
 def test_a_spec_writes_each_table_and_they_agree(tmp_path, capsys):
     SHARED["sample"].to_csv(tmp_path / "sample.csv", index=False)
     CENSUS.to_csv(tmp_path / "census.csv", index=False)

@@ -50,6 +50,7 @@ def test_the_correlation_and_the_design_effect_are_the_populations(rho):
     np.testing.assert_allclose(found.design_effect, 1 + 11 * found.correlation)  # Kish
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("totals", [True, False])
 def test_intervals_cover_only_if_the_clusters_are_named(totals):
     truth, data = villages(0.3)
@@ -132,6 +133,7 @@ def test_rakings_errors_with_clusters_are_those_of_a_dense_regression(totals):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("by", ["sex", None])
 def test_prior_effects_have_the_covariance_of_bym2(by):
     truth, data = survey(area=6, sex=2, job=2)
@@ -152,6 +154,7 @@ def test_prior_effects_have_the_covariance_of_bym2(by):
     np.testing.assert_allclose(np.cov(scores.T), expected, atol=0.28)
 
 
+@pytest.mark.slow
 def test_an_unsampled_area_follows_its_neighbours(tmp_path):
     trend = special.softmax(np.linspace(-1.5, 1.5, 20)[:, None] * [1, 0, -1], axis=1)
     index = pd.MultiIndex.from_product(

@@ -74,6 +74,7 @@ NOISY = "y ~ me(x, var=0.3) + me(w, var=0.2)"
 SHARED = "y ~ me(x, var=0.3, cov={y: c}) + me(w, var=0.2)"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("formula", "options"),
     [
@@ -136,6 +137,7 @@ PRIORS = {"Intercept": UNIT, "x": UNIT, "sigma_area": HALF, "sigma_innovation": 
 PRIORS["rho"] = {"dist": "Uniform", "lower": -0.5, "upper": 0.8}
 
 
+@pytest.mark.slow
 def test_rates_with_groups_and_heavy_tails_agree_with_the_hierarchy():
     data = panel().assign(n=30.0, g=lambda d: d.area % 3)
     data["y"] = np.round(30 / (1 + np.exp(2 - data.y))) / 30
@@ -161,6 +163,7 @@ def test_rates_with_groups_and_heavy_tails_agree_with_the_hierarchy():
         assert_same_posterior(fit.idata.posterior[name], theirs[name])
 
 
+@pytest.mark.slow
 def test_sampling_the_true_means_changes_nothing():
     chain = [(area, area + 1) for area in range(7)]
     options = {**COLUMNS, "neighbours": chain, "area_scale": "z", "dynamics": "random_walk"}
@@ -196,6 +199,7 @@ def fit():
     return sae.area_level("y ~ x + (1 | year)", pd.concat([DATA, NEXT]), **COLUMNS).fit(**QUICK)
 
 
+@pytest.mark.slow
 def test_neither_row_order_nor_notation_matters():
     def draws(data):
         return sae.area_level("y ~ x", data, **COLUMNS).fit(**SHORT).draws()
@@ -207,6 +211,7 @@ def test_neither_row_order_nor_notation_matters():
         np.testing.assert_array_equal(draws(DATA.assign(year=year)), expected)
 
 
+@pytest.mark.slow
 def test_predicting_a_period_is_forecasting_it(fit, tmp_path):
     sae.area_level("y ~ x + (1 | year)", DATA, **COLUMNS).fit(**QUICK).save(tmp_path / "fit.nc")
     saved = sae.load(tmp_path / "fit.nc")
@@ -259,6 +264,7 @@ def test_benchmarks_and_sums_go_period_by_period(fit):
     assert sae.ranks(fit).upper.max() == 20
 
 
+@pytest.mark.slow
 def test_the_report_has_the_series_and_the_change(fit, tmp_path):
     geopandas, shapely = pytest.importorskip("geopandas"), pytest.importorskip("shapely")
     boxes = [shapely.box(k % 5, k // 5, k % 5 + 1, k // 5 + 1) for k in range(20)]
@@ -272,6 +278,7 @@ def test_the_report_has_the_series_and_the_change(fit, tmp_path):
     np.testing.assert_array_equal(line.get_ydata(), fit.estimates.estimate[3])
 
 
+@pytest.mark.slow
 def test_pymc_draws_from_it_and_its_draws_can_be_attached():
     model = sae.area_level("y ~ me(x, var=0.1)", panel(), **COLUMNS)
     drawn = model.prior_predictive(draws=5, seed=1).prior_predictive
@@ -282,6 +289,7 @@ def test_pymc_draws_from_it_and_its_draws_can_be_attached():
     np.testing.assert_array_equal(gaps, fit.idata.observed_data["y"].isnull())
 
 
+@pytest.mark.slow
 def test_a_shock_to_all_areas_is_warned_of(fit):
     shocked = DATA.assign(y=DATA.y + 1.5 * (DATA.year == 2019))
     for formula, expected in {"y ~ x": True, "y ~ x + C(year)": False}.items():
@@ -318,6 +326,7 @@ def test_bad_input():
     refused(["x repeats", "leave it missing"], carried, "y ~ me(x, var=0.1)")
 
 
+@pytest.mark.slow
 def test_a_survey_brings_its_correlation_over_time():
     """Half of the people are replaced each year, and a person's score has a correlation of 0.8."""
     rng = np.random.default_rng(1)

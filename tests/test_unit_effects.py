@@ -73,6 +73,7 @@ def near_start(model, seed):
     return start + np.random.default_rng(seed).uniform(-0.5, 0.5, len(start))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", FAMILIES)
 def test_the_posterior_is_the_hierarchy_written_out(family):
     """In the effects and coefficients themselves, so every guide's Jacobian is tried too."""
@@ -105,6 +106,7 @@ def test_the_posterior_is_the_hierarchy_written_out(family):
     np.testing.assert_allclose(gaps, 0, atol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", COUNTS)
 def test_counts_with_errors_in_the_covariates_equal_numerical_integration(family):
     """A count out of 400 is far sharper than the spread of its unknown covariate."""
@@ -129,6 +131,7 @@ def test_counts_with_errors_in_the_covariates_equal_numerical_integration(family
         assert ours[0, row] == pytest.approx(np.log(joint / written), abs=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("family", "terms"),
     [
@@ -162,6 +165,7 @@ def test_a_family_draws_from_its_own_density_and_has_its_moments(family):
     assert np.abs(below - chances.cumsum()).max() < stats.kstwo.isf(1e-4, len(drawn))
 
 
+@pytest.mark.slow
 def test_disease_mapping_is_one_call():
     """With a noisy covariate, each area's own count must still inform its rate."""
     rng = np.random.default_rng(1)

@@ -34,6 +34,7 @@ def model_of(outcome, data=SAMPLE, **options):
     return sae.unit_level(f"{outcome} ~ mc(z)", data, area="area", **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("outcome", "options", "form"),
     [
@@ -99,6 +100,7 @@ def test_a_validated_unit_has_only_its_own_class_in_the_likelihood():
     )
 
 
+@pytest.mark.slow
 def test_validated_units_let_a_binary_outcome_estimate_its_matrix():
     assert_refused(["validation="], model_of, "high", family="bernoulli")
     model = model_of("high", family="bernoulli", validation={"z": "checked"})

@@ -54,6 +54,7 @@ def assert_covers(fit, truth):
     assert 0.35 < np.mean(errors**2) < 2.1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("columns", [["z"], ["z", "v"]])
 def test_the_log_density_equals_enumeration_of_the_true_categories(columns):
     """Up to a constant. z's matrix is unknown, so its change of variables is tried too."""
@@ -101,6 +102,7 @@ def test_the_log_density_equals_enumeration_of_the_true_categories(columns):
     assert np.ptp(gaps) < 1e-4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("term", ["me(w, se=0.5)", "me(w, per='area')"])
 def test_noisy_covariates_agree_with_the_hierarchy_written_out(term):
     rng, area, per_area = np.random.default_rng(1), np.repeat(np.arange(10), 5), "per" in term
@@ -177,6 +179,7 @@ def test_the_bernoulli_likelihood_equals_numerical_integration():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("labels", ["true", "observed"])
 @pytest.mark.parametrize(
     "form", [{}, {"transition": {"z": MATRIX}, "robust": True}], ids=["unknown", "robust"]
@@ -198,6 +201,7 @@ def test_a_known_truth_is_recovered_with_unsampled_and_one_unit_areas(labels, fo
     assert (guesses == sample.x).mean() > (sample.z == sample.x).mean() + 0.08
 
 
+@pytest.mark.slow
 def test_a_covariate_that_goes_with_the_true_category_is_not_given_its_effect():
     units = population(1)
     units["t"] = np.random.default_rng(1).normal((units.x == "c") * 1.5)
@@ -226,6 +230,7 @@ def test_binary_proportions_are_finite_population_ones():
     assert_covers(fit, truth[1:])
 
 
+@pytest.mark.slow
 def test_a_register_a_cross_table_and_a_labelled_matrix_give_the_same_fit():
     units = population(areas=8)
     cross = (
@@ -250,6 +255,7 @@ def test_a_register_a_cross_table_and_a_labelled_matrix_give_the_same_fit():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("transition", [None, {"z": MATRIX}], ids=["unknown", "known"])
 def test_a_skewed_outcome_is_reported_with_the_robust_form(transition):
     sample = sample_of(population(noise=lambda rng, n: rng.exponential(3, n)))
@@ -288,6 +294,7 @@ def test_nested_error_matches_r_and_the_bayesian_fit_is_close():
     )
 
 
+@pytest.mark.slow
 def test_the_nested_error_mse_is_the_real_one():
     ratios = []
     for seed in range(40):
@@ -301,6 +308,7 @@ def test_the_nested_error_mse_is_the_real_one():
     assert abs(np.mean(ratios) - 1) < 3 * stats.sem(ratios)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("banded", [False, True])
 @pytest.mark.parametrize("labels", ["true", "observed"])
 def test_mc_simex_removes_most_of_the_attenuation(banded, labels):

@@ -48,6 +48,7 @@ def informative_fit():
     return model_of(INFORMATIVE, population=UNITS, weight="weight").fit(**QUICK)
 
 
+@pytest.mark.slow
 @settings(max_examples=4, derandomize=True, deadline=None)
 @given(st.floats(-8, 8))
 def test_the_units_of_the_weights_do_not_matter(power):
@@ -113,6 +114,7 @@ def test_the_posterior_is_the_weighted_hierarchy_written_out():
     np.testing.assert_allclose(gaps, 0, atol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("formula", "options"),
     [
@@ -165,6 +167,7 @@ def test_weights_that_are_only_noise_are_found_not_to_matter():
     assert not any("follow the outcome" in note for note in fit.warnings)
 
 
+@pytest.mark.slow
 def test_weighted_and_unweighted_fits_are_not_compared_by_cross_validation():
     plain = model_of(INFORMATIVE, population=UNITS).fit(**QUICK)
     assert sae.compare({"with": informative_fit(), "without": plain}).loo["data"].is_unique

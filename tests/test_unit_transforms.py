@@ -136,6 +136,7 @@ def test_flexible_errors_with_noisy_covariates_are_the_convolution():
     np.testing.assert_allclose(found, np.log(expected), atol=1e-6)
 
 
+@pytest.mark.slow
 def test_area_means_are_those_of_a_simulated_census():
     fit, rng = fit_of("log"), np.random.default_rng(1)
     draws, rest = flat_draws(fit._tree["posterior"]), UNITS.drop(SAMPLE.index).query("area < 12")
@@ -153,6 +154,7 @@ def test_area_means_are_those_of_a_simulated_census():
     assert ours.std(axis=0).mean() == pytest.approx(simulated.std(axis=0).mean(), rel=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("transform", ["log", "log_shift", "box_cox", "normal_scores"])
 def test_every_transform_estimates_the_outcomes_own_mean(transform):
     fit, truth = fit_of(transform), UNITS.groupby("area").y.mean()
@@ -181,6 +183,7 @@ def test_cross_validation_compares_densities_of_the_income_and_not_scores():
     assert fit_of("normal_scores")._context.likelihood_weights is not None
 
 
+@pytest.mark.slow
 def test_all_the_features_combine():
     model = model_of(
         "y ~ mc(z) + me(w, se=0.5)", transform="normal_scores", transition=MATRIX, weight="weight",
