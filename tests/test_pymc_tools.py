@@ -10,7 +10,8 @@ import pytensor.tensor as pt
 import pytest
 from helpers import assert_refused, density_of
 from pytensor.compile.mode import Mode
-from released_cases import _CHAIN, MODELS, _masked
+from pytensor.graph.traversal import ancestors
+from released_cases import _CHAIN, LATER_MODELS, MODELS, _masked
 from result_kinds import AREAS, SAMPLE
 from scipy import stats
 
@@ -24,7 +25,7 @@ from saeme_pymc.numerics.graphs import adjacency
 from saeme_pymc.sampling.density import translate
 from saeme_pymc.sampling.lowering import evaluate
 
-MAKERS = MODELS | {"masked, neighbours": _masked("y ~ mc(z)", neighbours=_CHAIN)}
+MAKERS = MODELS | LATER_MODELS | {"masked, neighbours": _masked("y ~ mc(z)", neighbours=_CHAIN)}
 EACH_MODEL = [
     "area, structural", "area, neighbours", "masked, exact sum", "masked, neighbours",
     "unit, binary with errors", "unit, neighbours", "table",
@@ -255,3 +256,66 @@ def test_an_outcome_may_have_any_name(column, name):
     model = sae.area_level(f"`{column}` ~ w", data, area="area", sampling_var=0.5)
     fit = model.fit(seed=1, draws=20, tune=40, chains=1, progress=False)
     assert [rv.name for rv in model.pymc.observed_RVs] == list(fit.idata.log_likelihood) == [name]
+
+
+@pytest.mark.parametrize("case", MAKERS)
+def test_no_prior_depends_on_what_only_guides_the_sampler(case):
+    """PyMC 5 draws a variable again if ``pm.do`` changes any of its parents."""
+    model = MAKERS[case]().pymc
+    for rv in model.free_RVs:
+        assert not set(ancestors(rv.owner.inputs)) & set(model.named_vars.values()), rv.name
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("held", ["beta", "band_effect", "sigma_band"])
+def test_an_intervention_leaves_what_it_does_not_cause(held):
+    model, fit = fitted("unit, groups")
+    posterior = fit.idata.posterior
+    changed = pm.do(model.pymc, {held: 1 + posterior[held].mean(("chain", "draw")).to_numpy()})
+    draw = {rv: posterior[rv.name].to_numpy()[0, 0] for rv in changed.free_RVs}
+    for name in {"beta", "area_effect"} - {held}:
+        np.testing.assert_allclose(evaluate([changed[name]], draw)[0], posterior[name][0, 0])
+
+    given = {"model": changed, "progressbar": False, "random_seed": 1, **in_python()}
+    again = pm.sample_posterior_predictive(fit.idata, var_names=["area_effect"], **given)
+    np.testing.assert_allclose(again.posterior_predictive["area_effect"], posterior["area_effect"])
+
+
+@pytest.mark.parametrize("case", MAKERS)
+def test_the_summary_lists_every_prior_that_is_sampled(case):
+    model = MAKERS[case]()
+    words = str(model)[str(model).index("\nPriors") :].replace(",", " ").split()
+    for name in (rv.name for rv in model.pymc.free_RVs):
+        if "_raw" not in name or name == "residual_shape_raw":
+            assert name in words
+        elif name.endswith(("cov_raw", "correlation_raw")):
+            assert "LKJ(eta=2)" in words
+        elif name.endswith(("bias_raw", "share_beta_raw")):
+            assert name.removesuffix("_raw") in words
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("case", ["area", "unit"])
+def test_added_data_are_in_the_summary_and_the_likelihood(case, tmp_path):
+    model, studies = MODELS[case](), np.array([0.3, 0.4])
+    with model.pymc:
+        model.pymc.add_coord("study", ["first", "second"])
+        slope = model.pymc["beta"][1] + pm.Normal("offset", 0.0, 0.5)
+        pm.Normal("other", slope, 0.1, observed=studies, dims="study")
+        pm.Normal("single", slope, 2.0, observed=0.5)
+        pm.Potential("penalty", -(slope**2))
+    added = str(model).split("Added to model.pymc")[1]
+    assert all(part in added for part in ("offset ~ Normal(0, 0.5)", "0.1), observed", "penalty"))
+
+    fit = model.fit(seed=1, draws=60, tune=60, chains=2, progress=False)
+    fit.save(tmp_path / "fit.nc")
+    for idata in (fit.idata, sae.load(tmp_path / "fit.nc").posterior_predictive(draws=20)):
+        assert list(idata.log_likelihood) == list(idata.observed_data) == ["y", "other", "single"]
+        slopes = (idata.posterior["beta"][..., 1] + idata.posterior["offset"]).to_numpy()
+        expected = stats.norm.logpdf(studies, slopes[..., None], 0.1)
+        np.testing.assert_allclose(idata.log_likelihood["other"], expected, rtol=1e-6)
+        assert idata.observed_data["other"].sel(study="second") == 0.4
+
+    alone = MODELS[case]().fit(seed=1, draws=60, tune=60, chains=2, progress=False)
+    scores = sae.compare({"added": fit, "alone": alone}).loo  # of the outcome alone
+    assert scores["difference"].notna().all() and scores["data"].nunique() == 1

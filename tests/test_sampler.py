@@ -84,12 +84,18 @@ def test_log_density_and_gradient_match_pytensor(name):
     logp = pytensor.function(model.value_vars, model.logp(), mode=Mode("py", None))
 
     def reference(position):
-        return logp(
-            *(
-                piece.reshape(shape)
-                for piece, shape in zip(np.split(position, ends), shapes, strict=True)
-            )
-        )
+        """PyMC's density of a guided variable, with the Jacobian of its scores by differences."""
+        named = density.variables((position + np.eye(len(point) + 1, len(point), -1))[None])
+        values, jacobian = [], 0.0
+        places = np.split(np.arange(len(point)), ends)
+        for rv, place, shape in zip(model.free_RVs, places, shapes, strict=True):
+            value = position[place]
+            if model.rvs_to_transforms[rv] is None:
+                stepped = named[rv.name][1].reshape(len(point) + 1, -1)
+                value = stepped[0]
+                jacobian += np.log(stepped[1 + place].diagonal() - value).sum()
+            values.append(value.reshape(shape))
+        return logp(*values) + jacobian
 
     *gradient, value = density.with_gradient(point[None])[0]
     assert np.isfinite(value)

@@ -46,17 +46,34 @@ class Builder:
             )
 
     def random(
-        self, name: str, prior: Prior, *dims: str, start: Floats | float | None = None
+        self,
+        name: str,
+        prior: Prior,
+        *dims: str,
+        start: Floats | float | None = None,
+        label: str | None = None,
     ) -> Tensor:
-        """A variable with one of PyMC's distributions."""
+        """A variable with one of PyMC's distributions. ``label`` is its prior's name."""
         if start is not None:
             self.priors.start[name] = start
+        if label is not None and label != name:
+            self.priors.variables[label] = name
+        elif name not in self.priors.used and "_raw" not in name:
+            self.priors.fixed[name] = prior
         return prior_variable(name, prior, dims)
+
+    def estimated(self, name: str, estimate: Normal) -> Tensor:
+        """A number whose prior is an earlier estimate with its variance, which may be zero."""
+        mean, sd = float(estimate.mean), float(estimate.variance) ** 0.5
+        self.priors.fixed[name] = {"dist": "Normal", "mu": mean, "sigma": sd}
+        score = self.random(f"{name}_raw", {"dist": "Normal", "mu": 0.0, "sigma": 1.0})
+        return self.derived(name, mean + sd * score)
 
     def with_own_prior(
         self, name: str, *dims: str, title: str, log_density: LogDensity, draw: Draw
     ) -> Tensor:
         """Unbounded numbers with a prior that PyMC lacks. Chains start near zero."""
+        self.priors.fixed[name] = {"dist": title}
         return add_variable(name, Law(title, shape_of(dims), log_density, draw), dims=dims)
 
     def derived(self, name: str, value: Value, *dims: str) -> Tensor:
@@ -81,14 +98,15 @@ class Builder:
             default = {"dist": "Gamma", "alpha": 2.0, "beta": 2 / float(width)}
         prior = self.priors.choose(label or name, "scale", default, in_paper=label is None)
         if "on" not in prior:
-            return self.random(name, prior, start=start)
-        return self.derived(name, pt.sqrt(self.random(f"{name}_squared", prior, start=start**2)))
+            return self.random(name, prior, start=start, label=label)
+        square = self.random(f"{name}_squared", prior, start=start**2, label=label or name)
+        return self.derived(name, pt.sqrt(square))
 
     def correlation(self, name: str, *, positive: bool, label: str | None = None) -> Tensor:
         """A correlation, uniform by default. ``label`` is its prior's name."""
         default = {"dist": "Uniform", "lower": 0.0 if positive else -1.0, "upper": 1.0}
         kind: Kind = "share" if positive else "correlation"
-        return self.random(name, self.priors.choose(label or name, kind, default))
+        return self.random(name, self.priors.choose(label or name, kind, default), label=label)
 
     def coefficients(
         self, name: str, labels: Sequence[str], rough: RoughFit, *, in_paper: bool = True
@@ -109,7 +127,7 @@ class Builder:
 
     def covariance(self, name: str, scales: Sequence[Tensor], dims: tuple[str, str]) -> Tensor:
         """A covariance matrix from its standard deviations, with LKJ(2) correlations."""
-        return covariance(name, scales, dims)
+        return covariance(name, scales, dims, self.priors)
 
     def spatial_field(self, name: str, graph: Graph, dim: str) -> Tensor:
         """An intrinsic autoregression with a typical variance of 1."""

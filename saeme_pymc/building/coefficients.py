@@ -1,14 +1,14 @@
 """Regression coefficients in the data's units, over raw variables that NUTS finds easy."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
-import pymc as pm
 import pytensor.tensor as pt
 
-from saeme_pymc.arrays import Floats, Named, Tensor
+from saeme_pymc.arrays import Floats, Tensor
 from saeme_pymc.building.distributions import prior_variable
-from saeme_pymc.building.laws import Law, add_variable
+from saeme_pymc.building.laws import Law, RoughPosterior, add_variable
 from saeme_pymc.building.priors import Prior, Priors
 from saeme_pymc.building.shrinkage import horseshoe, ridge_hint
 from saeme_pymc.numerics import densities
@@ -50,8 +50,7 @@ def coefficients(
         alone = _precision_alone(rough, "Intercept" in labels)[shrunk] ** 0.5
         names = [label for label, flag in zip(labels, shrunk, strict=True) if flag]
         widths = np.array([prior["sigma"] for prior in chosen if prior["dist"] == "Horseshoe"])
-        expected = priors.expected(len(names))
-        values = horseshoe(f"{name}_raw_shrunk", names, expected, 1 / alone, widths, hint)
+        values = horseshoe(f"{name}_raw_shrunk", names, 1 / alone, widths, hint, priors)
         total, guess[shrunk] = values @ uncentre[:, shrunk].T, 0.0
         shift = shift - values @ weighted[:, shrunk].T
     for j in np.flatnonzero(~normal & ~shrunk).tolist():
@@ -66,13 +65,13 @@ def coefficients(
     left, sizes, rotation = np.linalg.svd(weighted[:, normal] * sigma, full_matrices=False)
     sharpness = np.hypot(1, sizes)
     centre = sizes * (left.T @ rest) / sharpness
+    law = _normals(-centre, sharpness)
     if any(prior.get("is_flat") for prior in chosen):
-        raw = _nearly_flat(f"{name}_raw", -centre, sharpness)
-    else:
-        if not isinstance(shift, float):  # it cancels below, so the prior stays as it is
-            centre = shift @ (left * sizes / sharpness) + centre
-        raw = pm.Normal(f"{name}_raw", -centre, sharpness)
-    priors.start[raw.name] = 0.0
+        law = replace(law, title="Flat", draw=None)  # a draw would show only the stand-in's width
+    elif not isinstance(shift, float):
+        moved = shift @ (left * sizes / sharpness)
+        law = replace(law, guide=RoughPosterior(moved, pt.as_tensor(np.ones(len(sizes)))))
+    raw = add_variable(f"{name}_raw", law)
     loadings = uncentre[:, normal] @ (sigma[:, None] * rotation.T / sharpness)
     return total + raw @ loadings.T + (uncentre[:, normal] @ mu + centre @ loadings.T)
 
@@ -124,10 +123,11 @@ def _one_coefficient(name: str, prior: Prior, guess: float, error: float, priors
     return guess + error * prior_variable(name, {**prior, **standard})
 
 
-def _nearly_flat(name: str, mean: Floats, spread: Floats) -> Tensor:
-    """Normals so wide that they stand for a flat prior. A draw would show only that width."""
-
-    def log_density(value: Tensor, _inputs: Named) -> Tensor:
-        return densities.normal(value - mean, spread**2, pt)
-
-    return add_variable(name, Law("Flat", mean.shape, log_density, None))
+def _normals(mean: Floats, spread: Floats) -> Law:
+    """Chains start at zero, which is the rough fit."""
+    return Law(
+        "Normal",
+        mean.shape,
+        log_density=lambda value, _inputs: densities.normal(value - mean, spread**2, pt),
+        draw=lambda _inputs, rng: rng.normal(mean, spread),
+    )

@@ -4,10 +4,9 @@ import math
 
 import pymc as pm
 import pytensor.tensor as pt
-from pymc.logprob.transforms import Transform
 
 from saeme_pymc.arrays import Floats, Tensor, Value
-from saeme_pymc.building.laws import Law, add_variable, shape_of
+from saeme_pymc.building.laws import Law, RoughPosterior, add_variable, shape_of
 from saeme_pymc.numerics.normals import Hint, Normal
 
 _LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
@@ -37,32 +36,16 @@ def guided_scores(
     so neither end has a funnel. A poor hint costs speed, never accuracy: the scores' own law is
     the standard normal. ``spread`` is the root of the prior's variance.
     """
-    shape = shape_of(dims)
+    shape, guide = shape_of(dims), None
+    if hint is not None:
+        kept = 1 / (1 + prior.variance * hint.precision)  # the share of the variance that is left
+        centre = spread * kept * hint.precision * (hint.value - prior.mean)
+        guide = RoughPosterior(pt.broadcast_to(centre, shape), pt.broadcast_to(kept, shape))
     law = Law(
         "Normal",
         shape,
         log_density=lambda value, _inputs: -0.5 * value**2 - _LOG_ROOT_TWO_PI,
         draw=lambda _inputs, rng: rng.standard_normal(shape),
-        typical=lambda inputs: inputs.get("centre", 0.0),
+        guide=guide,
     )
-    if hint is None:
-        return add_variable(name, law, dims=dims)
-    kept = 1 / (1 + prior.variance * hint.precision)  # the share of the variance that is left
-    centre = spread * kept * hint.precision * (hint.value - prior.mean)
-    inputs = {"centre": pt.broadcast_to(centre, shape), "kept": pt.broadcast_to(kept, shape)}
-    return add_variable(name, law, inputs, dims=dims, transform=_Guide())
-
-
-class _Guide(Transform):
-    """Standardises by the rough posterior, whose mean and variance are the last two inputs."""
-
-    name = "guided"
-
-    def forward(self, value: Tensor, *inputs: Tensor) -> Tensor:
-        return (value - inputs[-2]) / pt.sqrt(inputs[-1])
-
-    def backward(self, value: Tensor, *inputs: Tensor) -> Tensor:
-        return inputs[-2] + pt.sqrt(inputs[-1]) * value
-
-    def log_jac_det(self, value: Tensor, *inputs: Tensor) -> Tensor:
-        return 0.5 * pt.log(inputs[-1])
+    return add_variable(name, law, dims=dims)

@@ -6,7 +6,7 @@ inputs against each other. Here one class serves all, and the inputs have any sh
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import pymc as pm
@@ -26,6 +26,29 @@ LogDensity: TypeAlias = Callable[[Tensor, Named], Tensor]  # of a value, given t
 Draw: TypeAlias = Callable[[Draws, np.random.Generator], Floats]  # draws are on the first axis
 
 
+class RoughPosterior(NamedTuple):
+    """A normal guess at a variable given earlier ones, around which our sampler sees it.
+
+    It has the methods of PyMC's transforms, but is no part of the model's graph. There it would
+    make those earlier variables look like causes, and ``pm.do`` would follow them.
+    """
+
+    mean: Tensor
+    variance: Tensor
+
+    def forward(self, value: Tensor, *_inputs: Tensor) -> Tensor:
+        """The standard scores of a value."""
+        return (value - self.mean) / pt.sqrt(self.variance)
+
+    def backward(self, scores: Tensor, *_inputs: Tensor) -> Tensor:
+        """The value that has these scores."""
+        return self.mean + pt.sqrt(self.variance) * scores
+
+    def log_jac_det(self, *_inputs: Tensor) -> Tensor:
+        """The logarithm of the value's derivative in its scores."""
+        return 0.5 * pt.log(self.variance)
+
+
 @dataclass(frozen=True, eq=False)
 class Law:
     """A distribution. Its functions may hold data, but get every tensor through their inputs."""
@@ -36,6 +59,7 @@ class Law:
     draw: Draw | None  # an improper prior has none
     typical: Callable[[Named], Value] = lambda _inputs: 0.0  # where PyMC starts a chain
     is_outcome: bool = False
+    guide: RoughPosterior | None = None
 
 
 def add_variable(
@@ -67,6 +91,17 @@ def law_of(variable: Tensor) -> Law | None:
     """A variable's law, if it is not one of PyMC's own."""
     op = variable.owner and variable.owner.op
     return op.law if isinstance(op, LawRV) else None
+
+
+def guides_of(model: pm.Model) -> dict[Tensor, RoughPosterior]:
+    """The guided variables in the model's order, less any that the user gave a transform."""
+    laws = {rv: law_of(rv) for rv in model.free_RVs if model.rvs_to_transforms[rv] is None}
+    return {rv: law.guide for rv, law in laws.items() if law and law.guide is not None}
+
+
+def coordinates_of(model: pm.Model) -> dict[Tensor, Transform | RoughPosterior | None]:
+    """For each free variable, what takes it to the sampler's position and back."""
+    return {rv: model.rvs_to_transforms[rv] for rv in model.free_RVs} | guides_of(model)
 
 
 def outcome_name(variables: Mapping[str, Tensor]) -> str:

@@ -56,7 +56,9 @@ class Priors:
             )
         self.given: Mapping[str, Prior] = given if isinstance(given, Mapping) else {}
         self._paper = paper if self.is_paper else {}
-        self.used: dict[str, Prior] = {}
+        self.used: dict[str, Prior] = {}  # by the name that overrides each
+        self.variables: dict[str, str] = {}  # by that name, the variable if it is called otherwise
+        self.fixed: dict[str, Prior] = {}  # those that the user cannot change
         self.start: dict[str, Floats | float] = {}
 
     def choose(self, name: str, kind: Kind, default: Prior, *, in_paper: bool = True) -> Prior:
@@ -93,6 +95,14 @@ class Priors:
         self.used[_CANDIDATES] = {"dist": "Horseshoe", "expected": float(expected)}
         return float(expected)
 
+    def listed(self) -> tuple[list[str], list[str]]:
+        """The lines of ``print(model)`` for the priors that can be changed, and for the others."""
+        used = {name: describe(prior) for name, prior in self.used.items()}
+        for name, variable in self.variables.items():
+            used[name] += f", sampled as {variable}"
+        fixed = {name: describe(prior) for name, prior in self.fixed.items()}
+        return _aligned(used), _aligned(fixed)
+
     def check_all_used(self) -> None:
         """Refuse a prior for a parameter that the model does not have."""
         for name in self.given:
@@ -119,6 +129,11 @@ def describe(prior: Prior) -> str:
     values = ", ".join(f"{key}={shown(value)}" for key, value in arguments(prior).items())
     places = "".join(f" {key} the {prior[key]}" for key in ("on", "at") if key in prior)
     return f"{prior['dist']}({values}){places}"
+
+
+def _aligned(described: Mapping[str, str]) -> list[str]:
+    width = max(map(len, described), default=0)
+    return [f"{name:<{width}} ~ {text}" for name, text in described.items()]
 
 
 def _checked(name: str, kind: Kind, prior: Prior) -> Prior:

@@ -13,7 +13,9 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from saeme_pymc.arrays import Floats, Tensor
+from saeme_pymc.building.distributions import prior_variable
 from saeme_pymc.building.guided import guided_scores
+from saeme_pymc.building.priors import Priors
 from saeme_pymc.numerics.normals import Hint, Normal
 
 _RIDGE = 3.0  # in standard errors, the spread of the coefficients that the guide supposes
@@ -30,12 +32,17 @@ def ridge_hint(columns: Floats, target: Floats) -> Hint:
 
 
 def horseshoe(
-    name: str, labels: Sequence[str], expected: float, errors: Floats, widths: Floats, hint: Hint
+    name: str, labels: Sequence[str], errors: Floats, widths: Floats, hint: Hint, priors: Priors
 ) -> Tensor:
     """The coefficients, from their standard ``errors`` alone and their greatest ``widths``."""
     pm.modelcontext(None).add_coord("candidate", labels)
-    overall = pm.HalfNormal("shrinkage_overall", expected / (len(labels) - expected))
-    own = pm.HalfCauchy("shrinkage_own", 1.0, dims="candidate")
+    expected = priors.expected(len(labels))
+    priors.fixed |= {
+        "shrinkage_overall": {"dist": "HalfNormal", "sigma": expected / (len(labels) - expected)},
+        "shrinkage_own": {"dist": "HalfCauchy", "beta": 1.0},
+    }
+    overall = prior_variable("shrinkage_overall", priors.fixed["shrinkage_overall"])
+    own = prior_variable("shrinkage_own", priors.fixed["shrinkage_own"], ["candidate"])
     variance = 1 / ((overall * own * errors) ** -2 + widths**-2.0)
     spread = pt.sqrt(variance)
     return spread * guided_scores(name, Normal(0.0, variance), spread, hint, ("candidate",))

@@ -30,13 +30,18 @@ class Sampled(NamedTuple):
 
 
 def assemble(
-    blueprint: Blueprint, own: Mapping[str, Tensor], sampled: Sampled, seed: int, level: float
+    blueprint: Blueprint,
+    own: Mapping[str, Tensor],
+    sampled: Sampled,
+    added: Mapping[str, xr.Dataset],
+    seed: int,
+    level: float,
 ) -> Result:
     """Run the hook on the factory's own variables, check convergence and summarise."""
     posterior, stats = sampled.posterior, sampled.stats
     ours = posterior[[name for name in posterior.data_vars if name in own]]
     found = blueprint.hook.findings(flat_draws(ours), np.random.default_rng([seed, 1]))
-    tree = _tree(found, sampled, blueprint, outcome_name(own))
+    tree = xr.DataTree.from_dict({**_groups(found, sampled, blueprint, outcome_name(own)), **added})
 
     series = parameter_series(ours, blueprint.parameters)
     everything = tree["posterior"].to_dataset()
@@ -70,7 +75,9 @@ def assemble(
     )
 
 
-def _tree(found: Findings, sampled: Sampled, blueprint: Blueprint, name: str) -> xr.DataTree:
+def _groups(
+    found: Findings, sampled: Sampled, blueprint: Blueprint, name: str
+) -> dict[str, xr.Dataset]:
     posterior, stats = sampled.posterior, sampled.stats
     sizes = (posterior.sizes["chain"], posterior.sizes["draw"])
 
@@ -94,7 +101,7 @@ def _tree(found: Findings, sampled: Sampled, blueprint: Blueprint, name: str) ->
     }
     if found.log_likelihood is not None:
         groups["log_likelihood"] = by_draw(found.log_likelihood, pointwise).to_dataset(name=name)
-    return xr.DataTree.from_dict(groups if stats is None else groups | {"sample_stats": stats})
+    return groups if stats is None else groups | {"sample_stats": stats}
 
 
 def _conflicts(parameters: pd.DataFrame, priors: Priors) -> list[str]:

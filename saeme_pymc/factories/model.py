@@ -9,7 +9,6 @@ import numpy as np
 import pymc as pm
 
 from saeme_pymc.arrays import Tensor
-from saeme_pymc.building.priors import describe
 from saeme_pymc.errors import (
     InputError,
     check_choice,
@@ -18,6 +17,7 @@ from saeme_pymc.errors import (
     check_whole,
     read_flag,
 )
+from saeme_pymc.factories.additions import added_groups, describe_additions
 from saeme_pymc.factories.assembly import Sampled, assemble
 from saeme_pymc.factories.blueprint import Blueprint
 from saeme_pymc.factories.prior_draws import prior_draws
@@ -235,8 +235,10 @@ class Model:
             for dim, labels in self.pymc.coords.items()
             if labels and dim in sampled.posterior.dims
         }
-        sampled = sampled._replace(posterior=sampled.posterior.assign_coords(coords))
-        return assemble(self._blueprint, self._built.variables, sampled, seed, level)
+        posterior, own = sampled.posterior.assign_coords(coords), self._built.variables
+        added, notes = added_groups(self.pymc, own, posterior)
+        sampled = sampled._replace(posterior=posterior, notes=sampled.notes + notes)
+        return assemble(self._blueprint, own, sampled, added, seed, level)
 
     def __getattr__(self, name: str) -> NoReturn:
         message = f"A model has no attribute {name!r}."
@@ -246,12 +248,12 @@ class Model:
 
     def __repr__(self) -> str:
         blueprint = self._blueprint
-        used = blueprint.priors.used
-        width = max(map(len, used))
-        priors = [f"{name:<{width}} ~ {describe(prior)}" for name, prior in used.items()]
+        priors, fixed = blueprint.priors.listed()
         sections = {
             blueprint.method: blueprint.hierarchy,
             "Priors": priors,
+            "Priors that cannot be changed": fixed,
+            "Added to model.pymc": describe_additions(self.pymc, self._built.variables),
             "Notes": blueprint.notes,
         }
         return "\n".join("\n  ".join([title, *lines]) for title, lines in sections.items() if lines)

@@ -9,6 +9,9 @@ import numpy as np
 if TYPE_CHECKING:
     import xarray as xr
 
+# Data that a user added to the model are kept apart from the outcome, which the checks read.
+ADDED_DATA, ADDED_LIKELIHOOD = "added_data", "added_log_likelihood"
+_SHOWN_IN = {ADDED_DATA: "observed_data", ADDED_LIKELIHOOD: "log_likelihood"}
 _MOST_COPIED = 50_000_000  # bytes
 
 
@@ -32,6 +35,10 @@ def lent_groups(tree: "xr.DataTree") -> dict[str, "xr.Dataset"]:
 
 def for_arviz(groups: Mapping[str, "xr.Dataset"]) -> Any:
     """A ``DataTree`` for ArviZ 1, and an ``InferenceData`` for the versions before it."""
+    groups = dict(groups)
+    for added, name in _SHOWN_IN.items():
+        if added in groups:
+            groups[name] = _beside(groups[name], groups.pop(added))
     if version("arviz").startswith("0."):
         import arviz
 
@@ -39,6 +46,13 @@ def for_arviz(groups: Mapping[str, "xr.Dataset"]) -> Any:
     import xarray as xr
 
     return xr.DataTree.from_dict(groups)
+
+
+def _beside(own: "xr.Dataset", added: "xr.Dataset") -> "xr.Dataset":
+    """At the outcome's draws, which may be thinned, and with no other labels aligned to its."""
+    shared = [dim for dim in added.dims if dim in own.dims and dim not in ("chain", "draw")]
+    differ = [dim for dim in shared if not own.get_index(dim).equals(added.get_index(dim))]
+    return own.merge(added.rename({dim: f"other_{dim}" for dim in differ}), join="left")
 
 
 def flat_draws(posterior: Any) -> dict[str, np.ndarray]:

@@ -8,7 +8,7 @@ import xarray as xr
 
 from saeme_pymc.arrays import Tensor
 from saeme_pymc.errors import InputError, listing
-from saeme_pymc.sampling.density import dims_of, position_of, recompute, translate
+from saeme_pymc.sampling.density import dims_of, guides_jacobian, position_of, recompute, translate
 from saeme_pymc.sampling.lowering import Unsupported
 
 _REMEDY = "Pass the draws of this model, from pm.sample(model=model.pymc)."
@@ -66,14 +66,17 @@ def _same_density(
     if recorded is None or recorded.ndim != 2 or recorded.shape[1] != length:
         return True
     picked = np.linspace(0, length - 1, 6).astype(int)
+    draws = [{name: values[0, i] for name, values in arrays.items()} for i in picked]
     try:
-        points = [position_of(model, {n: v[0, i] for n, v in arrays.items()}) for i in picked]
+        points = [position_of(model, draw) for draw in draws]
         ours = translate(model, {}, shortcuts).with_gradient(np.array(points))[:, -1]
+        unguided = ours - [guides_jacobian(model, draw) for draw in draws]
     except Unsupported:
         return True
     theirs = recorded.to_numpy()[0, picked]
     slack = 0.02 + 1e-5 * np.abs(ours).max()  # allows for a sampler in single precision
-    return not min(np.ptp(ours - theirs), np.ptp(ours + theirs)) > slack
+    gaps = [np.ptp(own + sign * theirs) for own in (ours, unguided) for sign in (-1, 1)]
+    return not min(gaps) > slack
 
 
 def _check_data(model: pm.Model, tree: xr.DataTree, arrays: dict[str, np.ndarray]) -> None:

@@ -9,6 +9,7 @@ import pymc as pm
 from numba.core.ccallback import CFunc
 
 from saeme_pymc.arrays import Floats, Ints, Tensor
+from saeme_pymc.building.laws import coordinates_of, guides_of
 from saeme_pymc.sampling.interpreter.program import assemble
 from saeme_pymc.sampling.interpreter.tape import Tape
 from saeme_pymc.sampling.lowering import Known, Varying, evaluate, lower, slots_of
@@ -100,9 +101,16 @@ def recompute(model: pm.Model, draw: Mapping[str, np.ndarray]) -> dict[str, np.n
 def position_of(model: pm.Model, draw: Mapping[str, np.ndarray]) -> np.ndarray:
     """One draw of the free variables on the unconstrained scale."""
     known: Known = {rv: np.asarray(draw[rv.name]) for rv in model.free_RVs}
-    pairs = ((rv, model.rvs_to_transforms[rv]) for rv in model.free_RVs)
+    pairs = coordinates_of(model).items()
     free = [rv if way is None else way.forward(rv, *rv.owner.inputs) for rv, way in pairs]
     return np.concatenate([np.ravel(values) for values in evaluate(free, known)])
+
+
+def guides_jacobian(model: pm.Model, draw: Mapping[str, np.ndarray]) -> float:
+    """By how much our log-density at one draw exceeds PyMC's, which knows no guides."""
+    known: Known = {rv: np.asarray(draw[rv.name]) for rv in model.free_RVs}
+    terms = [guide.log_jac_det() for guide in guides_of(model).values()]
+    return float(sum(values.sum() for values in evaluate(terms, known)))
 
 
 def dims_of(model: pm.Model, variable: Tensor) -> list[str]:

@@ -9,9 +9,11 @@ import pytensor.tensor as pt
 from numpy.typing import ArrayLike
 from pymc.distributions.distribution import support_point
 from pymc.initial_point import make_initial_point_fn
+from pymc.logprob.transforms import Transform
 from pytensor.tensor.random.op import RandomVariable
 
 from saeme_pymc.arrays import Floats, Tensor
+from saeme_pymc.building.laws import RoughPosterior, coordinates_of, guides_of
 from saeme_pymc.sampling.lowering import Known, Unsupported, evaluate, shape_graph
 
 Start: TypeAlias = Mapping[str, ArrayLike]  # values of free variables, on the natural scale
@@ -26,12 +28,14 @@ def starting_point(model: pm.Model, start: Start) -> list[Floats]:
     """Each free variable on the unconstrained scale.
 
     It takes the first of its ``initval``, ``start`` and its typical value that is in its support.
+    A guided variable's typical value is its guide's mean.
     """
     known: Known = {}
     try:
         for rv in model.observed_RVs:
             (known[rv],) = evaluate([model.rvs_to_values[rv]], known)
-        return [_first_inside(model, rv, start, known) for rv in model.free_RVs]
+        pairs = coordinates_of(model).items()
+        return [_first_inside(model, rv, transform, start, known) for rv, transform in pairs]
     except (Unsupported, NotImplementedError):
         return _by_pymc(model, start)
 
@@ -45,10 +49,18 @@ def _by_pymc(model: pm.Model, start: Start) -> list[Floats]:
         if rv.name in start and model.rvs_to_initial_values[rv] is None
     }
     point = make_initial_point_fn(model=model, overrides=overrides)(0)
+    for rv in guides_of(model):
+        point[rv.name] = np.zeros(point[rv.name].shape)
     return [np.asarray(point[model.rvs_to_values[rv].name], float) for rv in model.free_RVs]
 
 
-def _first_inside(model: pm.Model, rv: Tensor, start: Start, known: Known) -> Floats:
+def _first_inside(
+    model: pm.Model,
+    rv: Tensor,
+    transform: Transform | RoughPosterior | None,
+    start: Start,
+    known: Known,
+) -> Floats:
     if isinstance(rv.owner.op, RandomVariable):
         zeros = np.zeros(evaluate([shape_graph(rv.owner)], known)[0])
     else:
@@ -59,9 +71,8 @@ def _first_inside(model: pm.Model, rv: Tensor, start: Start, known: Known) -> Fl
         for given in (model.rvs_to_initial_values[rv], start.get(rv.name)):
             if given is not None and not isinstance(given, str):
                 yield pt.as_tensor(given)
-        yield support_point(rv)
+        yield transform.mean if isinstance(transform, RoughPosterior) else support_point(rv)
 
-    transform = model.rvs_to_transforms[rv]
     for candidate in candidates():
         value = evaluate([candidate], known)[0] + zeros
         position = value

@@ -11,6 +11,7 @@ from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import graph_inputs
 
 from saeme_pymc.arrays import Tensor
+from saeme_pymc.building.laws import guides_of
 from saeme_pymc.sampling.stabilising import stabilise
 
 FAILED_CHECKS = "local_check_parameter_to_ninf_switch"  # the rewrite that turns one into −∞
@@ -50,9 +51,22 @@ class Target:
         return [*self.model.free_RVs, *self.model.deterministics]
 
     def stabilised(self, terms: Sequence[Tensor], shortcuts: Sequence[Tensor] = ()) -> Tensor:
-        """The sum of some terms as PyMC rewrites it, in the model's value variables."""
-        parts = self.model.replace_rvs_by_values(shortcuts) if shortcuts else []
-        return stabilise(sum(parts, self.model.logp(list(terms))))
+        """The sum of some terms as PyMC rewrites it, in the sampler's coordinates."""
+        guides = guides_of(self.model)
+        jacobians = [guides[rv].log_jac_det().sum() for rv in terms if rv in guides]
+        own = [*shortcuts, *jacobians]
+        parts = self.model.replace_rvs_by_values(own) if own else []
+        (total,) = self._in_scores([sum(parts, self.model.logp(list(terms)))])
+        return stabilise(total)
+
+    def _in_scores(self, graphs: list[Tensor]) -> list[Tensor]:
+        """To PyMC a guided variable's value is the variable itself. To us it is its scores."""
+        natural: dict[Tensor, Tensor] = {}
+        for rv, guide in guides_of(self.model).items():
+            value = self.model.rvs_to_values[rv]
+            (backward,) = self.model.replace_rvs_by_values([guide.backward(value)])
+            natural[value] = clone_replace(backward, dict(natural))
+        return clone_replace(graphs, natural)
 
     def graphs(self, start: Sequence[np.ndarray]) -> tuple[Tensor, Tensor, list[Tensor]]:
         """The position, the gradient followed by the log-density, and the recorded variables.
@@ -63,7 +77,7 @@ class Target:
         logp = self.stabilised(self.terms, list(self.shortcuts.values()))
         slopes = pytensor.grad(logp, values, disconnected_inputs="ignore")
         with_gradient = pt.concatenate([part.ravel() for part in (*slopes, logp)])
-        outputs = [with_gradient, *self.model.replace_rvs_by_values(self.recorded)]
+        outputs = [with_gradient, *self._in_scores(self.model.replace_rvs_by_values(self.recorded))]
 
         position = pt.dvector("position", shape=(sum(piece.size for piece in start),))
         replacements, first = {}, 0

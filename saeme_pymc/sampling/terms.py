@@ -9,10 +9,12 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 from pymc.logprob.abstract import _logprob
+from pymc.logprob.transforms import Transform
 from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.traversal import io_toposort
 
 from saeme_pymc.arrays import Tensor
+from saeme_pymc.building.laws import RoughPosterior, coordinates_of
 from saeme_pymc.sampling.interpreter.machine import Op
 from saeme_pymc.sampling.interpreter.tape import Slots, Tape
 from saeme_pymc.sampling.lowering import Known, Unsupported, lower, slots_of
@@ -29,8 +31,9 @@ def record_density(tape: Tape, target: Target, known: Known) -> Slots:
     """The log-density. ``known`` holds the value variables, and gains the random variables."""
     model = target.model
     natural = {rv: model.rvs_to_values[rv] for rv in model.basic_RVs}
-    for rv in model.free_RVs:
-        if (transform := model.rvs_to_transforms[rv]) is not None:
+    coordinates = coordinates_of(model)
+    for rv, transform in coordinates.items():
+        if transform is not None:
             natural[rv] = transform.backward(natural[rv], *rv.owner.inputs)
     for rv, value in natural.items():
         (known[rv],) = lower(tape, [value], known)
@@ -45,7 +48,7 @@ def record_density(tape: Tape, target: Target, known: Known) -> Slots:
             indirect.append(variable)
             continue
         try:
-            sums += [record(part) for part in _direct(target, variable)]
+            sums += [record(part) for part in _direct(target, variable, coordinates.get(variable))]
         except (Unsupported, NotImplementedError):
             indirect.append(variable)
     if indirect:
@@ -53,7 +56,9 @@ def record_density(tape: Tape, target: Target, known: Known) -> Slots:
     return tape.reduce(Op.ADD, np.array(sums))
 
 
-def _direct(target: Target, variable: Tensor) -> list[Tensor]:
+def _direct(
+    target: Target, variable: Tensor, transform: Transform | RoughPosterior | None
+) -> list[Tensor]:
     """The scalars that a variable adds to the log-density, in terms of the random variables."""
     model, node = target.model, variable.owner
     if variable not in model.rvs_to_values:
@@ -66,7 +71,7 @@ def _direct(target: Target, variable: Tensor) -> list[Tensor]:
         parts = [logp.owner.op(unchecked.sum(), *conditions)]
     else:
         parts = [logp.sum()]
-    if (transform := model.rvs_to_transforms.get(variable)) is not None:
+    if transform is not None:
         parts.append(transform.log_jac_det(model.rvs_to_values[variable], *node.inputs).sum())
     return parts
 

@@ -72,8 +72,8 @@ class LastingSeries(CovariateSeries):
         """The shares and the correlations."""
         uniform, shares, rhos = {"dist": "Beta", "alpha": 1.0, "beta": 1.0}, [], []
         for j, name in enumerate(areas.noisy_names):
-            prior = build.priors.choose(f"{name}~share", "share", uniform)
-            shares.append(build.random(f"covariate_{j}_share", prior))
+            prior = build.priors.choose(label := f"{name}~share", "share", uniform)
+            shares.append(build.random(f"covariate_{j}_share", prior, label=label))
             rhos.append(build.correlation(f"covariate_{j}_rho", positive=True, label=f"{name}~rho"))
         build.derived("covariate_share", build.xp.stack(shares), "noisy")
         build.derived("covariate_rho", build.xp.stack(rhos), "noisy")

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.linalg import helmert
 
 from saeme_pymc.arrays import Backend, Draws, Floats, Ints, Named, Value
+from saeme_pymc.building.priors import Prior
 from saeme_pymc.components.covariates.covariates import UnitCovariates
 from saeme_pymc.components.covariates.misclassified import Misclassified
 from saeme_pymc.components.effects.effect import fitted_or_new
@@ -56,18 +57,24 @@ class Shares(UnitCovariates):
             return
         classes = len(self.categories.classes)
         build.dimensions({"class": range(classes), "contrast": range(classes - 1)})
-        build.random("share_intercept", {"dist": "Normal", "mu": 0.0, "sigma": 1.5}, "contrast")
+
+        def prior(name: str, mu: float, sigma: float) -> Prior:
+            default = {"dist": "Normal", "mu": mu, "sigma": sigma}
+            return build.priors.choose(name, "coefficient", default, in_paper=False)
+
+        build.random("share_intercept", prior("share_intercept", 0.0, 1.5), "contrast")
         if self.population_ratios is not None:
-            build.random("share_slope", {"dist": "Normal", "mu": 1.0, "sigma": 1.0})
+            build.random("share_slope", prior("share_slope", 1.0, 1.0))
         if self.basis.size:
-            standard = {"dist": "Normal", "shape": (classes - 1, self.basis.shape[1])}
-            slopes = build.random("share_beta_raw", standard)
+            build.dimensions({"share_predictor": range(self.basis.shape[1])})
+            dims = ("contrast", "share_predictor")
+            slopes = build.random("share_beta_raw", prior("share_beta", 0.0, 1.0), *dims)
             build.derived("share_beta", _contrasts(classes) @ slopes)
         spread = build.scale("sigma_share", width=1.0, start=0.3, label="sigma_share")
-        prior = Normal(_expected_ratios(build.named, self.population_ratios), spread**2)
+        expected = Normal(_expected_ratios(build.named, self.population_ratios), spread**2)
         written = log_ratios(self.categories.class_counts(units))
         hint = Hint(1.3 * written, 0.5 * units.sizes / classes)
-        ratios = build.normal("share_contrast", prior, hint, "contrast", "sampled_area")
+        ratios = build.normal("share_contrast", expected, hint, "contrast", "sampled_area")
         build.derived("class_logit", _contrasts(classes) @ ratios, "class", "sampled_area")
 
     def for_areas(

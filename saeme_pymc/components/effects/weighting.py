@@ -32,8 +32,7 @@ class WeightingError(Effect):
 
     def variables(self, build: "Builder", spread: float) -> None:
         """The bias, whose prior is that estimate with its error."""
-        score = build.random("weighting_bias_raw", {"dist": "Normal", "mu": 0.0, "sigma": 1.0})
-        build.derived("weighting_bias", score * self.bias_variance**0.5 + self.bias)
+        build.estimated("weighting_bias", Normal(self.bias, self.bias_variance))
 
     def given(self, named: Named, levels: Levels, rng: np.random.Generator | None) -> Normal:
         """Without clusters there is only the bias."""

@@ -56,8 +56,7 @@ def add_regression(
     build.dimensions({"coefficient": names})
     rough = RoughFit(data.sampled.matrix, y, psi + spread**2 / 4, spread)
     if (bias := data.reader.bias) is not None:
-        score = build.random("direct_bias_raw", {"dist": "Normal", "mu": 0.0, "sigma": 1.0})
-        build.derived("direct_bias", bias.mean + bias.variance**0.5 * score)
+        build.estimated("direct_bias", Normal(bias.mean, bias.variance))
     guide = guide_for(data, rough, weigh)
     for effect in guide.effects:
         prior, grouping = add_effect(build, effect, spread), effect.grouping

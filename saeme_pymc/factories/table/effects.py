@@ -37,7 +37,7 @@ def lkj_factor(build: Builder, name: str, labels: Sequence[str], width: float) -
     scales = [named[k] for k in range(len(labels))]  # so that pm.do on the name takes effect
     if len(labels) > MOST_CORRELATED:
         return [[*[None] * k, scale] for k, scale in enumerate(scales)]
-    rows = correlation_factor(f"{name}_correlation", len(labels))
+    rows = correlation_factor(name, len(labels), f"{name}_correlation_raw", priors)
     return [[scales[k] * entry for entry in row[: k + 1]] for k, row in enumerate(rows)]
 
 
