@@ -1,10 +1,13 @@
 """What several test files need."""
 
+from unittest import mock
+
 import numpy as np
 import pytest
 from arviz_stats.base import array_stats
 
 import saeme_pymc as sae
+from saeme_pymc.factories.unit import factory
 from saeme_pymc.sampling import nuts
 from saeme_pymc.sampling.density import translate
 
@@ -57,3 +60,14 @@ def assert_refused(words, function, *args, **kwargs):
         function(*args, **kwargs)
     for word in words:
         assert word in str(caught.value), caught.value
+
+
+def unit_level_with(terms, formula, sample, **options):
+    """The public factory, with more terms than its formula can name."""
+
+    def read(*arguments, read=factory.read, **keywords):
+        inputs = read(*arguments, **keywords)
+        return inputs._replace(effects=(*inputs.effects, *terms))
+
+    with mock.patch.object(factory, "read", read):
+        return sae.unit_level(formula, sample, area="area", **options)

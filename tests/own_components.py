@@ -5,6 +5,7 @@ from scipy.special import gammaln
 
 from saeme_pymc.components.effects.effect import Effect, Grouping
 from saeme_pymc.components.outcomes.family import Family
+from saeme_pymc.components.outcomes.links import LOG
 from saeme_pymc.numerics.normals import Normal
 from saeme_pymc.records import record
 
@@ -16,19 +17,10 @@ class Gamma(Family):
     """Positive outcomes with a known shape, and a log link."""
 
     name = "gamma"
-    bounds = (0.0, np.inf)
+    link = LOG
 
     def check(self, table, column, outcome, size):
         table.refuse(outcome <= 0, f"{column} is not positive", "Use another family.")
-
-    def link(self, mean):
-        return np.log(mean)
-
-    def inverse_link(self, linear):
-        return np.exp(linear)
-
-    def slope(self, mean):
-        return mean
 
     def variance(self, mean, size, draws):
         return mean**2 / SHAPE

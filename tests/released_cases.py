@@ -201,7 +201,7 @@ class _ReleasedGuide:
 
     before, rotation = (), None
 
-    def __init__(self, data, rough):
+    def __init__(self, data):
         self.data, self.after = data, [(data.effects[0], self)]
 
     def information(self, named):
@@ -210,9 +210,9 @@ class _ReleasedGuide:
     def hint(self, named):
         data, categories = self.data, self.data.categories
         units, y = data.sample.units, data.sample.outcome
-        likely = categories.first_guess(units, data.shares.known).T @ categories.class_matrix
-        explained = named["beta"] @ units.means(categories.other_columns(units) + likely).T
-        if data.family.is_linear:
+        likely = categories.first_guess(units, data.shares.held(units))
+        explained = named["beta"] @ units.means(categories.expected_matrix(units, likely)).T
+        if data.likelihood.is_linear:
             return Hint(-explained + units.means(y), units.sizes / named["sigma_unit"] ** 2)
         mean = (units.means(y) * units.sizes + y.mean()) / (units.sizes + 1)
         return Hint(-explained + np.log(mean / (1 - mean)), units.sizes * mean * (1 - mean))
@@ -223,7 +223,7 @@ class _NoGuide:
 
     before, rotation = (), None
 
-    def __init__(self, data, rough):
+    def __init__(self, data):
         self.after = [(effect, self) for effect in data.of_population.effects]
 
     def information(self, named):
@@ -239,7 +239,7 @@ def density_at_fixed_points(case, release):
     order = -1 if (release, case) == (RELEASES[0], "unit, binary with errors") else 1  # as recorded
     with (
         mock.patch("numpy.linalg.svd", partial(_fixed_svd, order=order)),
-        mock.patch("saeme_pymc.factories.unit.hierarchy.guide_for", guide),
+        mock.patch("saeme_pymc.factories.unit.build.variables.guide_for", guide),
         mock.patch("saeme_pymc.factories.area.guide._FEW_LEVELS", 0),  # eigenvectors have no signs
     ):
         density = density_of((MODELS | LATER_MODELS)[case]())

@@ -9,7 +9,7 @@ from test_indicators import SHORT, fitted, found
 
 import saeme_pymc as sae
 from saeme_pymc.cli import main
-from saeme_pymc.factories.unit import closed
+from saeme_pymc.factories.unit.predict import closed
 from saeme_pymc.files import batches, streams
 
 WRITERS = {

@@ -2,11 +2,12 @@
 
 import inspect
 from dataclasses import replace
+from unittest import mock
 
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import QUICK, assert_refused
+from helpers import QUICK, assert_refused, unit_level_with
 from own_components import SHAPE, Gamma, Trend
 from scipy import stats
 
@@ -14,16 +15,16 @@ import saeme_pymc as sae
 from saeme_pymc.building.priors import Priors
 from saeme_pymc.components.effects.effect import Grouping
 from saeme_pymc.factories.area.factory import area_model
-from saeme_pymc.factories.unit.factory import unit_model
+from saeme_pymc.factories.unit import factory
 
 RNG = np.random.default_rng(0)
 AREA = np.repeat(np.arange(40), 100)
 LEVEL = 0.4 * np.arange(40) / 10 + RNG.normal(0, 0.1, 40)
-UNITS = pd.DataFrame({"area": AREA, "trend": AREA, "x": RNG.normal(size=len(AREA))})
+UNITS = pd.DataFrame({"area": AREA, "x": RNG.normal(size=len(AREA))})
 UNITS["y"] = RNG.gamma(SHAPE, np.exp(0.5 * UNITS.x + LEVEL[AREA]) / SHAPE)
 UNITS["w"] = RNG.normal(UNITS.x, 0.5)
 SAMPLE = UNITS[UNITS.area < 30].groupby("area").head(15)
-TREND = Trend(Grouping("trend", pd.Index(range(30), name="area")))
+TREND = Trend(Grouping("trend", pd.Index(range(30), name="area"), borrows="area"))
 
 
 def assert_recovers(fit, truths):
@@ -44,9 +45,8 @@ def test_a_component_is_short(component):
 @pytest.mark.slow
 @pytest.mark.parametrize("term", ["x", "me(w, se=0.5)"])
 def test_a_new_family_and_a_second_effect_at_unit_level(term, tmp_path):
-    hook = sae.unit_level(f"y ~ {term} + (1 | trend)", SAMPLE, area="area")._blueprint.hook
-    data = replace(hook.data, family=Gamma(), effects=(hook.data.effects[0], TREND))
-    model = unit_model(replace(hook, data=data), Priors(None, {}), [])
+    with mock.patch.object(factory, "asked_family", return_value=Gamma()):
+        model = unit_level_with([TREND], f"y ~ {term}", SAMPLE)
     assert "y ~ Gamma(shape 4" in str(model)
     assert "trend effect ~ Normal(trend_slope" in str(model)
 

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from scipy import integrate, special, stats
 
 import saeme_pymc as sae
-from saeme_pymc.factories.unit.equations import outcome_density
+from saeme_pymc.factories.unit.hierarchy import outcome_density
 from saeme_pymc.inputs.formula import parse
 from saeme_pymc.results import likelihood
 from saeme_pymc.sampling.density import translate
@@ -159,7 +159,7 @@ def test_a_family_draws_from_its_own_density_and_has_its_moments(family):
     mean = np.full((20_000, 1, 1), 0.3)
     drawn = own.draw(mean, size, draws, np.random.default_rng(0)).ravel()
     values = np.arange(13.0 if "trials" in FAMILIES[family][1] else 90.0)
-    chances = FAMILIES[family][2](values, 12, own.link(0.3), {"overdispersion": 0.4})
+    chances = FAMILIES[family][2](values, 12, own.link.forward(0.3), {"overdispersion": 0.4})
     assert own.variance(mean, size, draws)[0] == pytest.approx(chances @ (values - 3.6) ** 2)
     below = (drawn[:, None] <= values).mean(axis=0)
     assert np.abs(below - chances.cumsum()).max() < stats.kstwo.isf(1e-4, len(drawn))

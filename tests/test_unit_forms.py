@@ -7,7 +7,7 @@ from helpers import QUICK, assert_refused, density_of, log_density
 from scipy import stats
 
 import saeme_pymc as sae
-from saeme_pymc.factories.unit.equations import mixture_of
+from saeme_pymc.factories.unit.hierarchy import mixture_of
 from saeme_pymc.sampling.density import translate
 
 RNG = np.random.default_rng(0)

@@ -16,7 +16,7 @@ from saeme_pymc.components.outcomes.own_scale import moment_table
 from saeme_pymc.components.scales.box_cox import BoxCox
 from saeme_pymc.components.scales.log import ShiftedLog
 from saeme_pymc.components.scales.normal_scores import normal_scores
-from saeme_pymc.factories.unit.equations import mixture_of
+from saeme_pymc.factories.unit.hierarchy import mixture_of
 from saeme_pymc.results.redraw import flat_draws
 from saeme_pymc.sampling.density import translate
 
@@ -31,7 +31,7 @@ UNITS["y"] = np.exp(6 + 0.4 * UNITS.x + RNG.normal(0, 0.2, 13)[AREA] + _ERROR)
 SAMPLE = UNITS[UNITS.area < 12].groupby("area").sample(25, random_state=0)
 SAMPLE["weight"] = RNG.uniform(5, 20, len(SAMPLE))
 MATRIX = {"z": np.array([[0.9, 0.1], [0.2, 0.8]])}
-SHORT = QUICK | {"draws": 150, "tune": 150}
+SHORT = QUICK | {"draws": 150, "tune": 250}
 
 
 def model_of(formula="y ~ x", data=SAMPLE, **options):

@@ -59,7 +59,7 @@ MODULES = (
     "factories.table.likelihoods",
     "factories.table.survey",
     "factories.unit.data",
-    "factories.unit.predict",
+    "factories.unit.predict.hook",
     "inputs.area_reader",
     "inputs.area_survey",
     "inputs.areas",

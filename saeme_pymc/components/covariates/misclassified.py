@@ -11,6 +11,7 @@ import pandas as pd
 from saeme_pymc.arrays import Backend, Draws, Floats, Ints, Named, Value
 from saeme_pymc.building.priors import Priors
 from saeme_pymc.components.covariates.covariates import UnitCovariates
+from saeme_pymc.components.effects.fixed import Fixed
 from saeme_pymc.errors import InputError, check_whole, listing
 from saeme_pymc.inputs.design import Design
 from saeme_pymc.inputs.transition import read_square
@@ -55,9 +56,14 @@ class Misclassified(UnitCovariates):
             matrix += self.design.coding(name)[categories]
         return matrix
 
-    def other_columns(self, units: Units) -> Floats:
-        """The units' matrix, with zeros where their classes go."""
-        return units.matrix * ~self.class_matrix.any(axis=0)
+    @cached_property
+    def other_columns(self) -> Fixed:
+        """The fixed effects, less those of the classes."""
+        return Fixed(without=self.class_matrix.any(axis=0))
+
+    def expected_matrix(self, units: Units, chances: Floats) -> Floats:
+        """The units' covariates, with their classes' columns at these chances (classes × units)."""
+        return self.other_columns.columns(units).values + chances.T @ self.class_matrix
 
     def transition(self, column: str, named: Named) -> Value:
         """A column's matrix: the known one, or else the model's."""
@@ -114,7 +120,7 @@ class Misclassified(UnitCovariates):
         """Classes × units: probabilities from the observed categories and any known shares."""
         weights = self.possible(units)
         if log_shares is not None:
-            weights = weights * np.exp(log_shares)[:, units.area]
+            weights = weights * np.exp(log_shares)
         for term, name in enumerate(self.columns):
             matrix = {**self.transitions, **self.concentrations, **(matrices or {})}[name]
             matrix = matrix / matrix.sum(axis=1, keepdims=True)

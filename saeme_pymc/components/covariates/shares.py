@@ -41,6 +41,10 @@ class Shares(UnitCovariates):
             return self.population_ratios is not None
         return bool(self.known.any())
 
+    def held(self, units: Units) -> Floats | None:
+        """The log-shares of sampled units, if they are not estimated in the fit."""
+        return None if self.known is None else self.log_shares(units, {}, np)
+
     def log_shares(self, units: Units, named: Named, xp: Backend) -> Value:
         """Classes × units."""
         if len(self.categories.classes) == 1:

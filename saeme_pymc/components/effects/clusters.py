@@ -18,6 +18,8 @@ class Clusters(Independent):
 
     weights: Floats
 
+    is_exchangeable = False
+
     def given(self, named: Named, levels: Levels, rng: np.random.Generator | None) -> Normal:
         """Each level's own variance."""
         variance = super().given(named, levels, rng).variance

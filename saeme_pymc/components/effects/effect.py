@@ -1,12 +1,13 @@
 """What a model asks of a random effect."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, NamedTuple, Protocol, Self
+from typing import TYPE_CHECKING, ClassVar, NamedTuple, Protocol, Self
 
 import numpy as np
 import pandas as pd
 
 from saeme_pymc.arrays import Bools, Draws, Floats, Ints, Named
+from saeme_pymc.components.effects.term import ByLevel, Dense, Rows, Term
 from saeme_pymc.inputs.labels import positions
 from saeme_pymc.inputs.neighbours import Graph
 from saeme_pymc.numerics.normals import Normal
@@ -35,11 +36,6 @@ class Grouping:
         return f"sampled_{self.name}"
 
     @property
-    def variable(self) -> str:
-        """The variable that holds their effects."""
-        return f"{self.name}_effect"
-
-    @property
     def sigma(self) -> str:
         """The parameter for the effects' standard deviation."""
         return f"sigma_{self.name}"
@@ -56,17 +52,25 @@ class Levels(NamedTuple):
         return type(self)(self.seen[rows], self.place[rows])
 
 
-class Effect(Protocol):
-    """An effect that is normal, and independent between levels, given its own variables.
+class Effect(Term, Protocol):
+    """A term whose coefficients are independent normals, given its own variables.
 
-    A model may therefore sample the levels' values, or integrate them out.
+    A model may therefore sample them, or integrate them out. There is one for each level of its
+    grouping, and by default it is that level's intercept.
     """
+
+    is_exchangeable: ClassVar[bool] = False  # all share one normal, so a guide may rotate them
 
     if TYPE_CHECKING:  # a subclass may then have it as a field
 
         @property
         def grouping(self) -> Grouping:
             """Whose effect it is."""
+
+    @property
+    def variable(self) -> str:
+        """Such as ``area_effect``."""
+        return f"{self.grouping.name}_effect"
 
     @property
     def parameters(self) -> tuple[str, ...]:
@@ -82,6 +86,16 @@ class Effect(Protocol):
     def latent_per_level(self) -> int:
         """How many numbers its own variables add to a draw, for each level."""
         return 0
+
+    def columns(self, rows: Rows) -> Dense | ByLevel:
+        """An indicator of each level."""
+        return ByLevel(rows.grouped(self.grouping.key))
+
+    def levels_in(self, rows: Rows) -> Levels:
+        """The levels that those columns stand for. Dense columns are the same for any rows."""
+        columns = self.columns(rows)
+        labels = columns.group.levels if isinstance(columns, ByLevel) else self.grouping.sampled
+        return self.locate(labels)
 
     def variables(self, build: "Builder", spread: float) -> None:
         """Add its own variables. ``spread`` is the outcome's, on the link scale."""
@@ -114,10 +128,16 @@ def add_effect(build: "Builder", effect: Effect, spread: float) -> Normal:
     return effect.given(build.named, effect.locate(grouping.sampled), None)
 
 
-def draw_levels(effect: Effect, draws: Draws, levels: Levels, rng: np.random.Generator) -> Floats:
-    """Draws × levels: a sampled level's fitted effect, and a fresh one for any other."""
-    prior = effect.given(draws, levels, rng)
-    return fitted_or_new(draws[effect.grouping.variable], levels.seen, prior, rng)
+def draw_effects(
+    effects: Sequence[Effect], rows: Rows, draws: Draws, rng: np.random.Generator
+) -> dict[str, Floats]:
+    """Each one's coefficients for these rows: fitted for a sampled level, else from the prior."""
+    drawn = {}
+    for effect in effects:
+        levels = effect.levels_in(rows)
+        prior = effect.given(draws, levels, rng)
+        drawn[effect.variable] = fitted_or_new(draws[effect.variable], levels.seen, prior, rng)
+    return drawn
 
 
 def fitted_or_new(fitted: Floats, seen: Ints, prior: Normal, rng: np.random.Generator) -> Floats:

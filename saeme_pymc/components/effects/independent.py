@@ -1,6 +1,6 @@
 """Normal effects with one variance."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
 
@@ -18,6 +18,8 @@ class Independent(Effect):
     """u ~ Normal(0, σ²)."""
 
     grouping: Grouping
+
+    is_exchangeable: ClassVar[bool] = True
 
     def variables(self, build: "Builder", spread: float) -> None:
         """σ."""

@@ -22,6 +22,8 @@ class Spatial(Independent):
 
     graph: Graph
 
+    is_exchangeable = False
+
     @property
     def parameters(self) -> tuple[str, ...]:
         """σ and the share."""

@@ -45,7 +45,7 @@ class BetaBinomial(Binomial):
 
     def variance(self, mean: Floats, size: Floats, draws: Draws) -> Floats:
         """The binomial's, times the design effect."""
-        return self.slope(mean) * size * (1 + (size - 1) / (1 + concentration(draws)))
+        return self.link.slope(mean) * size * (1 + (size - 1) / (1 + concentration(draws)))
 
     def log_density(
         self, outcome: Value, size: Floats, linear: Value, named: Named, xp: Backend

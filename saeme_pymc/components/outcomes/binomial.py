@@ -3,10 +3,10 @@
 from typing import ClassVar
 
 import numpy as np
-from scipy import special
 
 from saeme_pymc.arrays import Backend, Draws, Floats, Named, Value
 from saeme_pymc.components.outcomes.family import Family
+from saeme_pymc.components.outcomes.links import LOGIT
 from saeme_pymc.inputs.table import Table
 from saeme_pymc.inputs.trials import TrialsKeyword, check_counts
 from saeme_pymc.numerics import densities
@@ -19,9 +19,8 @@ class Binomial(Family):
     """y ~ Binomial(trials, p), with a logit link."""
 
     name = "binomial"
-    bounds = (0.0, 1.0)
+    link = LOGIT
     size_keyword: ClassVar[TrialsKeyword | None] = "trials"
-    needs_matrix = "A mixture of counts looks like any other overdispersion"
 
     def check(self, table: Table, column: str, outcome: Floats, size: Floats) -> None:
         """Refuse anything but whole numbers from 0 to the trials."""
@@ -30,21 +29,9 @@ class Binomial(Family):
         check_counts(table, "The number of trials", size, remedy)
         table.refuse(outcome > size, f"{column} is above its trials", "Check both columns.")
 
-    def link(self, mean: Floats) -> Floats:
-        """The logit."""
-        return special.logit(mean)
-
-    def inverse_link(self, linear: Floats) -> Floats:
-        """The inverse logit."""
-        return special.expit(linear)
-
-    def slope(self, mean: Floats) -> Floats:
-        """p (1 − p)."""
-        return mean * (1 - mean)
-
     def variance(self, mean: Floats, size: Floats, draws: Draws) -> Floats:
         """n p (1 − p)."""
-        return self.slope(mean) * size
+        return LOGIT.slope(mean) * size
 
     def log_density(
         self, outcome: Value, size: Floats, linear: Value, named: Named, xp: Backend
@@ -70,17 +57,10 @@ class Binomial(Family):
         successes, failures = outcome + 0.5, -outcome + size + 0.5
         return Hint(xp.log(successes / failures), successes * failures / (size + 1))
 
-    def draw_mean(self, moments: Normal, rng: np.random.Generator) -> Floats:
-        """From a beta distribution."""
-        mean = np.clip(moments.mean, 1e-12, 1 - 1e-12)
-        share = np.clip(moments.variance / self.slope(mean), 1e-30, 0.99)
-        drawn = rng.beta(mean * (1 / share - 1), (1 - mean) * (1 / share - 1))
-        return np.where(moments.variance > 0, drawn, moments.mean)
-
     def draw_total(self, total: Normal, size: Floats, rng: np.random.Generator) -> Floats:
         """A binomial, whose probability varies if that is too narrow. Sizes may be fractions."""
         trials = np.ceil(size - 1e-6).astype(int)
         mean = np.clip(total.mean / np.maximum(size, 1e-6), 0, 1)
-        excess = np.maximum(total.variance - size * self.slope(mean), 0) * (size > 1)
-        chance = self.draw_mean(Normal(mean, excess / np.maximum(size * (size - 1), 1)), rng)
+        excess = np.maximum(total.variance - size * LOGIT.slope(mean), 0) * (size > 1)
+        chance = LOGIT.draw(Normal(mean, excess / np.maximum(size * (size - 1), 1)), rng)
         return rng.binomial(trials, chance) * size / np.maximum(trials, 1)

@@ -10,9 +10,8 @@ from scipy.special import ndtr
 
 from saeme_pymc.arrays import Backend, Draws, Floats, Named, Value
 from saeme_pymc.components.outcomes import three_normals
-from saeme_pymc.components.outcomes.errors import Errors
 from saeme_pymc.components.outcomes.gaussian import Gaussian
-from saeme_pymc.components.outcomes.mixture import Mixture
+from saeme_pymc.components.outcomes.mixture import Errors, Mixture
 from saeme_pymc.numerics import densities
 from saeme_pymc.numerics.groups import choose
 from saeme_pymc.numerics.normals import Normal, RoughFit

@@ -6,9 +6,10 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from saeme_pymc.arrays import Backend, Draws, Floats, Named, Value
-from saeme_pymc.components.outcomes.errors import Errors
-from saeme_pymc.components.outcomes.family import Family, Residuals
-from saeme_pymc.components.outcomes.mixture import Mixture
+from saeme_pymc.components.outcomes.family import Family
+from saeme_pymc.components.outcomes.likelihood import Likelihood, Residuals
+from saeme_pymc.components.outcomes.links import IDENTITY
+from saeme_pymc.components.outcomes.mixture import Errors, Mixture
 from saeme_pymc.inputs.table import Table
 from saeme_pymc.numerics import densities
 from saeme_pymc.numerics.normals import Normal, RoughFit
@@ -24,28 +25,18 @@ def unit_variance(named: Named) -> Value:
 
 
 @record("gaussian_family")
-class Gaussian(Family):
-    """y ~ Normal(mean, σ²)."""
+class Gaussian(Family, Likelihood):
+    """y ~ Normal(mean, σ²). It is its own likelihood."""
 
     name = "gaussian"
+    link = IDENTITY
+    residuals_name: ClassVar[str] = "normal"  # as in ``residuals=``
     parameters: ClassVar[tuple[str, ...]] = ("sigma_unit",)
     is_linear = True
     is_normal_mixture = True
 
     def check(self, table: Table, column: str, outcome: Floats, size: Floats) -> None:
         """Any number will do."""
-
-    def link(self, mean: Floats) -> Floats:
-        """The identity."""
-        return mean
-
-    def inverse_link(self, linear: Floats) -> Floats:
-        """The identity."""
-        return linear
-
-    def slope(self, mean: Floats) -> Floats:
-        """One."""
-        return np.ones_like(mean)
 
     def variance(self, mean: Floats, size: Floats, draws: Draws) -> Floats:
         """σ²."""
@@ -79,13 +70,29 @@ class Gaussian(Family):
         """Noisy covariates add to the variance."""
         return densities.normal(mixture.mean - outcome, unit_variance(named) + mixture.variance, xp)
 
+    def replicate(self, mixture: Mixture, draws: Draws, rng: np.random.Generator) -> Floats:
+        """Each unit's class and true covariates, and then its outcome."""
+        return self.draw(mixture.draw_linear(rng), mixture.size, draws, rng)[:, 0]
+
+    def expected(self, mixture: Mixture, draws: Draws) -> Floats:
+        """The predictor itself."""
+        return mixture.mean
+
+    def shifted(self, mean: Floats, shift: Floats) -> Floats:
+        """The sum."""
+        return mean + shift
+
+    def draw_mean(self, moments: Normal, rng: np.random.Generator) -> Floats:
+        """Normal means."""
+        return IDENTITY.draw(moments, rng)
+
     def moments(self, mixture: Mixture, draws: Draws) -> Normal:
         """Noisy covariates add to the variance."""
         noise = self.variance(mixture.mean, mixture.size, draws) * mixture.spread**2
         return Normal(mixture.mean, noise + np.maximum(mixture.variance, 0))
 
     def errors(self, named: Named, xp: Backend = np) -> Errors:
-        """One component."""
+        """The errors before the mixture's spread multiplies them: here, one normal."""
         sigma = named["sigma_unit"][..., None]
         return Errors(xp.ones_like(sigma), xp.zeros_like(sigma), sigma)
 

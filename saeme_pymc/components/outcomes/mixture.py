@@ -14,6 +14,14 @@ from saeme_pymc.numerics.groups import choose
 from saeme_pymc.numerics.normals import Normal
 
 
+class Errors(NamedTuple):
+    """A continuous outcome's error: a mixture of normals, on the last axis, whose mean is zero."""
+
+    weights: Value
+    means: Value
+    sds: Value
+
+
 class Mixture(NamedTuple):
     """For each class: how well it explains the observed covariates, and what it predicts."""
 

@@ -10,10 +10,12 @@ from saeme_pymc.components.outcomes.binomial import Binomial
 from saeme_pymc.components.outcomes.family import Family
 from saeme_pymc.components.outcomes.gaussian import Gaussian
 from saeme_pymc.components.outcomes.identity import Identity
+from saeme_pymc.components.outcomes.likelihood import Likelihood
 from saeme_pymc.components.outcomes.log import Log
 from saeme_pymc.components.outcomes.logit import Logit
 from saeme_pymc.components.outcomes.negative_binomial import NegativeBinomial
 from saeme_pymc.components.outcomes.poisson import Poisson
+from saeme_pymc.components.outcomes.quadrature import Quadrature
 from saeme_pymc.components.outcomes.robust import RobustGaussian
 from saeme_pymc.components.outcomes.transform import Transform
 from saeme_pymc.errors import InputError, check_choice, listing, read_flag
@@ -55,6 +57,11 @@ def family_named(name: str, robust: bool = False, *, misclassified: bool = False
     if name not in _ROBUST_FORMS or not misclassified:
         raise InputError("robust=True is for the Gaussian family with an mc term. Leave it out.")
     return _ROBUST_FORMS[name]
+
+
+def likelihood_of(family: Family) -> Likelihood:
+    """In closed form, if it has one."""
+    return family if isinstance(family, Gaussian) else Quadrature(family)
 
 
 def trials_of(family: Family, given: Mapping[TrialsKeyword, str | float | None]) -> Trials | None:

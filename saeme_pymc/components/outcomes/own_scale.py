@@ -1,33 +1,19 @@
 """The outcome on its own scale, where the model is of a transform of it."""
 
 from dataclasses import dataclass
-from typing import Protocol
 
 import numpy as np
 from scipy import fft
 
 from saeme_pymc.arrays import Draws, Floats
-from saeme_pymc.components.outcomes.family import Family
+from saeme_pymc.components.outcomes.gaussian import Gaussian
+from saeme_pymc.components.outcomes.likelihood import Outcome
 from saeme_pymc.components.outcomes.mixture import Mixture
 from saeme_pymc.components.scales.scale import Scale
 from saeme_pymc.numerics.normals import Normal
 
 _MEANS, _SDS = 2048, 300  # the table's sizes
 _LEAST_SD, _MOST_SD = 0.02, 8.0  # in standard deviations of the sample's latent values
-
-
-class Outcome(Protocol):
-    """What prediction asks of a family. ``Family`` describes each."""
-
-    @property
-    def is_linear(self) -> bool: ...  # noqa: D102
-    def link(self, mean: Floats) -> Floats: ...  # noqa: D102
-    def inverse_link(self, linear: Floats) -> Floats: ...  # noqa: D102
-    def expected(self, mixture: Mixture, draws: Draws) -> Floats: ...  # noqa: D102
-    def moments(self, mixture: Mixture, draws: Draws) -> Normal: ...  # noqa: D102
-    def own_moments(self, outcome: Floats, mixture: Mixture, draws: Draws) -> Normal: ...  # noqa: D102
-    def draw_mean(self, moments: Normal, rng: np.random.Generator) -> Floats: ...  # noqa: D102
-    def draw_total(self, total: Normal, size: Floats, rng: np.random.Generator) -> Floats: ...  # noqa: D102
 
 
 @dataclass(frozen=True)
@@ -68,22 +54,16 @@ def moment_table(scale: Scale, latent: Floats) -> MomentTable:
 
 
 @dataclass(frozen=True)
-class OwnScale:
+class OwnScale(Outcome):
     """A continuous family seen through the way back from its scale."""
 
-    family: Family
+    family: Gaussian
     scale: Scale
     table: MomentTable
 
-    is_linear = False
-
-    def link(self, mean: Floats) -> Floats:
-        """To the latent scale."""
-        return self.scale.forward(mean)
-
-    def inverse_link(self, linear: Floats) -> Floats:
-        """And back."""
-        return self.scale.backward(linear)
+    def shifted(self, mean: Floats, shift: Floats) -> Floats:
+        """Along the latent scale."""
+        return self.scale.backward(self.scale.forward(mean) + shift)
 
     def expected(self, mixture: Mixture, draws: Draws) -> Floats:
         """The outcome's mean in each class."""

@@ -4,6 +4,7 @@ import numpy as np
 
 from saeme_pymc.arrays import Backend, Draws, Floats, Named, Value
 from saeme_pymc.components.outcomes.family import Family
+from saeme_pymc.components.outcomes.links import LOG
 from saeme_pymc.inputs.table import Table
 from saeme_pymc.inputs.trials import check_counts
 from saeme_pymc.numerics.densities import log_gamma
@@ -18,9 +19,8 @@ class Poisson(Family):
     """y ~ Poisson(exposure × rate), with a log link."""
 
     name = "poisson"
-    bounds = (0.0, np.inf)
+    link = LOG
     size_keyword = "exposure"
-    needs_matrix = "A mixture of counts looks like any other overdispersion"
 
     def check(self, table: Table, column: str, outcome: Floats, size: Floats) -> None:
         """Refuse anything but counts, and events with no exposure."""
@@ -28,18 +28,6 @@ class Poisson(Family):
         check_counts(table, column, outcome, remedy)
         fault = f"The exposure is zero though {column} is positive"
         table.refuse((size == 0) & (outcome > 0), fault, "Correct one, or remove those rows.")
-
-    def link(self, mean: Floats) -> Floats:
-        """The logarithm."""
-        return np.log(mean)
-
-    def inverse_link(self, linear: Floats) -> Floats:
-        """The exponential."""
-        return np.exp(np.minimum(linear, 300.0))
-
-    def slope(self, mean: Floats) -> Floats:
-        """The mean itself."""
-        return mean
 
     def variance(self, mean: Floats, size: Floats, draws: Draws) -> Floats:
         """The expected count."""
@@ -69,16 +57,10 @@ class Poisson(Family):
         precision = (outcome + 0.5) * np.where(size > 0, 1, 1e-12)
         return Hint(xp.log(outcome + 0.5) - log_exposure(size), precision)
 
-    def draw_mean(self, moments: Normal, rng: np.random.Generator) -> Floats:
-        """From a gamma distribution."""
-        varies = (moments.variance > 0) & (moments.mean > 0)
-        scale = np.where(varies, moments.variance, 1) / np.where(varies, moments.mean, 1)
-        return np.where(varies, rng.gamma(np.abs(moments.mean) / scale, scale), moments.mean)
-
     def draw_total(self, total: Normal, size: Floats, rng: np.random.Generator) -> Floats:
         """A Poisson count, whose mean varies if that is too narrow."""
         mean = np.maximum(total.mean, 0) * (size > 0)
-        own = self.draw_mean(Normal(mean, np.maximum(total.variance - mean, 0)), rng)
+        own = LOG.draw(Normal(mean, np.maximum(total.variance - mean, 0)), rng)
         return rng.poisson(np.minimum(own, _LARGEST_MEAN)).astype(float)
 
 

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from saeme_pymc.arrays import Backend, Draws, Floats, Named, Value
-from saeme_pymc.components.outcomes.family import Residuals
 from saeme_pymc.components.outcomes.gaussian import Gaussian, unit_variance
+from saeme_pymc.components.outcomes.likelihood import Residuals
 from saeme_pymc.components.outcomes.mixture import Mixture
 from saeme_pymc.numerics import densities
 from saeme_pymc.numerics.normals import Normal
@@ -23,7 +23,10 @@ class RobustGaussian(Gaussian):
 
     residuals_name = "robust"
     is_normal_mixture = False
-    needs_matrix = "The robust form reads only the outcome's mean"
+
+    def needs_matrix(self) -> str:
+        """A weak effect and much misclassification give the same means."""
+        return "The robust form reads only the outcome's mean"
 
     def describe(self) -> str:
         """The likelihood."""

@@ -8,7 +8,7 @@ probability, and chains that settle on different numberings then agree on everyt
 import numpy as np
 
 from saeme_pymc.arrays import Backend, Floats, Value
-from saeme_pymc.components.outcomes.errors import Errors
+from saeme_pymc.components.outcomes.mixture import Errors
 from saeme_pymc.numerics import densities
 
 SCORES = 6

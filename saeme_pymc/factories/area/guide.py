@@ -11,7 +11,6 @@ import numpy as np
 
 from saeme_pymc.arrays import Floats, Named, Value
 from saeme_pymc.components.effects.effect import Effect
-from saeme_pymc.components.effects.independent import Independent
 from saeme_pymc.factories.area.data import AreaData
 from saeme_pymc.numerics.normals import Hint, Information, RoughFit
 
@@ -24,7 +23,7 @@ class Guide(NamedTuple):
     """A weighted regression on the effects with few levels and on the covariates."""
 
     effects: list[Effect]  # from coarse to fine
-    columns: list[Floats]  # each one's indicators, and then the covariates
+    columns: list[Floats]  # each one's own, and then the covariates
     target: Floats
     effect_sd: float  # a guess, for the effects that are integrated out
     bias_scale: Floats | None = None
@@ -55,22 +54,20 @@ class Guide(NamedTuple):
 
     def _moved(self, weights: Floats, effects: Sequence[Effect], named: Named) -> Value:
         pairs = zip(effects, self.columns, strict=False)
-        return -sum(named[effect.grouping.variable] @ (z.T @ weights) for effect, z in pairs)
+        return -sum(named[effect.variable] @ (z.T @ weights) for effect, z in pairs)
 
 
 def guide_for(data: AreaData, rough: RoughFit, weigh: Weighting | None = None) -> Guide:
     """From a moment estimate of the areas' own variance, unless ``weigh`` knows better."""
-    groups, bias_scale = data.sampled.groups, data.sampled.bias_scale
+    sampled, bias_scale = data.sampled, data.sampled.bias_scale
     few: list[Effect] = [
         effect
         for effect in sorted(data.effects[1:], key=lambda effect: len(effect.grouping.sampled))
-        if type(effect) is Independent
-        and effect.grouping.name in groups
-        and len(effect.grouping.sampled) <= _FEW_LEVELS
+        if effect.is_exchangeable and len(effect.grouping.sampled) <= _FEW_LEVELS
     ]
     if not few and bias_scale is None and weigh is None:
         return Guide([], [], rough.target, rough.spread)
-    columns = [np.eye(len(e.grouping.sampled))[groups[e.grouping.name].codes] for e in few]
+    columns = [e.columns(sampled).as_sparse().toarray()[:, : len(e.grouping.sampled)] for e in few]
     columns.append(rough.matrix)
     psi = data.linked.variance
     plain, _ = _residual_variance(rough.matrix, rough.target)

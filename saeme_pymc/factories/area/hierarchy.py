@@ -10,13 +10,16 @@ covariance, and a survey's weighted means y_i may have a common bias.
 import numpy as np
 import pytensor.tensor as pt
 
-from saeme_pymc.arrays import Ints, Tensor, Value
+from saeme_pymc.arrays import Value
 from saeme_pymc.building.builder import Builder, new_model
 from saeme_pymc.building.priors import Priors
 from saeme_pymc.components.effects.effect import add_effect
+from saeme_pymc.components.effects.fixed import Fixed
+from saeme_pymc.components.effects.term import intercept_levels, predictor
 from saeme_pymc.factories.area.conditionals import direct_bias
 from saeme_pymc.factories.area.data import AreaData
 from saeme_pymc.factories.area.guide import Guide, Weighting, guide_for
+from saeme_pymc.inputs.groupings import Coded
 from saeme_pymc.numerics.normals import Hint, Normal, RoughFit
 
 
@@ -34,14 +37,15 @@ def linking_model(build: Builder, data: AreaData) -> Normal:
     of it, and its variance may be negative until the sampling variance is added.
     """
     areas, z = data.areas, data.sampled.scale
-    beta, spread, guide = add_regression(build, data)
+    spread, guide = add_regression(build, data)
     u = add_effect(build, data.effects[0], spread / np.median(z))
 
     data.covariates.variables(build, areas)
     correction = data.covariates.correction(areas, build.named)
     data.covariates.observe(build, areas, correction)
 
-    rows, regression = np.flatnonzero(areas.sampled), beta @ areas.matrix.T + correction.shift
+    rows = np.flatnonzero(areas.sampled)
+    regression = predictor([Fixed()], areas, build.named) + correction.shift
     mean = regression[rows] + u.mean * z
     variance = (correction.variance + pt.zeros_like(regression))[rows] + u.variance * z**2
     return Normal(add_groups(build, data, Normal(mean, variance), guide, spread), variance)
@@ -49,8 +53,8 @@ def linking_model(build: Builder, data: AreaData) -> Normal:
 
 def add_regression(
     build: Builder, data: AreaData, weigh: Weighting | None = None
-) -> tuple[Tensor, float, Guide]:
-    """Any common bias, the effects with few levels, and β; with the outcome's spread."""
+) -> tuple[float, Guide]:
+    """Any common bias, the effects with few levels, and β. It returns the outcome's spread."""
     names, (y, psi, _) = data.areas.names, data.linked
     spread = float(np.sqrt(max(y.var(), np.median(psi))))
     build.dimensions({"coefficient": names})
@@ -61,10 +65,10 @@ def add_regression(
     for effect in guide.effects:
         prior, grouping = add_effect(build, effect, spread), effect.grouping
         hint, rotation = guide.hint(effect, build.named)
-        build.normal(grouping.variable, prior, hint, grouping.dim, rotation=rotation)
+        build.normal(effect.variable, prior, hint, grouping.dim, rotation=rotation)
     rough = rough._replace(information=guide.information(build.named))
-    beta = build.derived("beta", build.coefficients("beta", names, rough), "coefficient")
-    return beta, spread, guide
+    build.derived("beta", build.coefficients("beta", names, rough), "coefficient")
+    return spread, guide
 
 
 def add_groups(build: Builder, data: AreaData, rest: Normal, guide: Guide, spread: float) -> Value:
@@ -74,17 +78,20 @@ def add_groups(build: Builder, data: AreaData, rest: Normal, guide: Guide, sprea
         data.effects[1:], key=lambda e: (e not in guide.effects, len(e.grouping.sampled))
     )
     for effect in order:
-        grouping, codes = effect.grouping, sampled.grouped(effect.grouping.name).codes
         if effect not in guide.effects:
-            hint = _by_level(Hint(y - mean, 1 / (rest.variance + psi)), codes)
-            build.normal(grouping.variable, add_effect(build, effect, spread), hint, grouping.dim)
-        mean = mean + build.named[grouping.variable][codes]
+            own = Hint(y - mean, 1 / (rest.variance + psi))
+            hint = _by_level(own, intercept_levels(effect, sampled))
+            prior = add_effect(build, effect, spread)
+            build.normal(effect.variable, prior, hint, effect.grouping.dim)
+        mean = mean + predictor([effect], sampled, build.named)
     return mean
 
 
-def _by_level(hint: Hint, codes: Ints) -> Hint:
-    """The areas' hints, pooled within each level."""
-    zeros = pt.zeros(int(codes.max()) + 1)
+def _by_level(hint: Hint, group: Coded | None) -> Hint:
+    """The areas' hints, pooled within each level. Only intercepts get any."""
+    if group is None:
+        return Hint(0.0, 0.0)
+    codes, zeros = group.codes, pt.zeros(int(group.codes.max()) + 1)
     precision = pt.inc_subtensor(zeros[codes], hint.precision)
     return Hint(pt.inc_subtensor(zeros[codes], hint.value * hint.precision) / precision, precision)
 

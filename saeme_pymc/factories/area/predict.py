@@ -1,13 +1,16 @@
 """Area means from the draws of an area-level model, by their exact conditionals."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import ClassVar, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from saeme_pymc.arrays import Bools, Draws, Floats
-from saeme_pymc.components.effects.effect import Levels, draw_levels
+from saeme_pymc.components.effects.effect import Levels, draw_effects
+from saeme_pymc.components.effects.fixed import Fixed
+from saeme_pymc.components.effects.term import predictor
 from saeme_pymc.components.outcomes.transform import Linked
 from saeme_pymc.errors import InputError, counted
 from saeme_pymc.factories.area.conditionals import (
@@ -165,20 +168,16 @@ class AreaHook:
         own, *others = self.data.effects
         levels = own.locate(areas.index)
         levels = levels._replace(seen=np.where(areas.sampled, levels.seen, -1))
-        further = []
-        for other in others:  # areas that share a new level share its draw
-            group = areas.grouped(other.grouping.name)
-            further.append(
-                (draw_levels(other, draws, other.locate(group.levels), rng), group.codes)
-            )
+        # Areas that share a new level share its draw, whichever block they fall in.
+        keys = [other.grouping.key for other in others]
+        areas = replace(areas, groups=areas.groups | {key: areas.grouped(key) for key in keys})
+        named = {**draws, **draw_effects(others, areas, draws, rng)}
         for block in blocks(len(areas.index), len(draws["beta"]) * self.width(areas)):
             some, here = areas.take(block), levels.take(block)
             correction = self.data.covariates.correction(some, draws)
             effect = own.given(draws, here, rng)
-            mean = draws["beta"] @ some.matrix.T + correction.shift + effect.mean * some.scale
-            mean += sum(values[:, codes[block]] for values, codes in further) + direct_bias(
-                some, draws
-            )
+            mean = predictor([Fixed(), *others], some, named) + correction.shift
+            mean += effect.mean * some.scale + direct_bias(some, draws)
             least = 0 if some.outcome_cov is None else -np.inf
             variance = np.maximum(correction.variance, least) + effect.variance * some.scale**2
             yield block, some, here, Normal(mean, variance)

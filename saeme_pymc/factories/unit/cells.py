@@ -1,11 +1,13 @@
 """A sample with its rows merged, so that cost follows the information and not the rows."""
 
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from saeme_pymc.arrays import Floats, Ints
+from saeme_pymc.components.effects.term import Term, covariates_read
 from saeme_pymc.factories.unit.data import UnitData
 from saeme_pymc.inputs.samples import Sample
 from saeme_pymc.numerics.blocks import blocks
@@ -29,14 +31,16 @@ class CrossProducts(NamedTuple):
 def distinct(data: UnitData) -> Distinct:
     """Merge the units that are alike in every respect."""
     sample, errors = data.sample, data.noisy.error_cov
-    units = sample.units
-    if data.family.is_linear or not len(errors):  # its outcomes seldom repeat
+    if data.likelihood.is_linear or not len(errors):  # its outcomes seldom repeat
         return Distinct(data, np.arange(len(sample.outcome)))
-    keys = [*units.matrix.T, *units.categories.T, *errors.reshape(len(errors), -1).T]
-    row, first = units.cells([*keys, units.size, sample.outcome])
-    merged = _merged(sample, row, first)
+    row, first = _alike(sample, errors.reshape(len(errors), -1).T)
     noisy = replace(data.noisy, error_cov=errors[first])
-    return Distinct(replace(data, sample=merged, noisy=noisy), row)
+    return Distinct(replace(data, sample=_merged(sample, row, first), noisy=noisy), row)
+
+
+def distinct_as_written(sample: Sample) -> Sample:
+    """Merge the units that are alike in all but their covariates' error variances."""
+    return _merged(sample, *_alike(sample, ()))
 
 
 def sums(sample: Sample) -> Sample:
@@ -49,10 +53,10 @@ def sums(sample: Sample) -> Sample:
     return replace(sample, units=units, outcome=outcome, powers=None, columns={})
 
 
-def cross_products(sample: Sample) -> CrossProducts:
-    """A cell holds the units that share their groups and their written categories."""
+def cross_products(sample: Sample, terms: Iterable[Term]) -> CrossProducts:
+    """A cell's units share their groups, their written categories and all that the terms read."""
     units, power = sample.units, sample.power
-    cell, first = units.cells(units.categories.T)
+    cell, first = units.cells([*units.categories.T, *units.matrix.T[covariates_read(terms)]])
     cells, columns = _merged(sample, cell, first), np.column_stack([units.matrix, sample.outcome])
     means = group_sums(cell, columns * power[:, None], len(first)) / cells.power[:, None]
     within = np.zeros((0, columns.shape[1]))
@@ -61,6 +65,11 @@ def cross_products(sample: Sample) -> CrossProducts:
         within = np.linalg.qr(np.vstack([within, centred]), mode="r")
     averaged = replace(cells.units, matrix=means[:, :-1])
     return CrossProducts(replace(cells, units=averaged, outcome=means[:, -1]), within)
+
+
+def _alike(sample: Sample, keys: Iterable[Floats]) -> tuple[Ints, Ints]:
+    units = sample.units
+    return units.cells([*units.matrix.T, *units.categories.T, *keys, units.size, sample.outcome])
 
 
 def _merged(sample: Sample, row: Ints, first: Ints) -> Sample:

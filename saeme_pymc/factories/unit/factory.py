@@ -1,54 +1,29 @@
 """Unit-level estimates with covariates that are misclassified or measured with error."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 
 import pandas as pd
 
 from saeme_pymc.baselines.scales import Constants, ScaleName
 from saeme_pymc.building.priors import GivenPriors, Kind, Prior, Priors
-from saeme_pymc.components.covariates.shares import SharesName, first_shares
-from saeme_pymc.components.effects.named import area_effect, group_effects
+from saeme_pymc.components.covariates.shares import SharesName
 from saeme_pymc.components.outcomes.named import FamilyName, trials_of
 from saeme_pymc.errors import check_choice
-from saeme_pymc.factories.blueprint import Blueprint, regression_parameters
-from saeme_pymc.factories.model import Model, finished
-from saeme_pymc.factories.unit.checks import per_area_notes
-from saeme_pymc.factories.unit.data import (
-    UnitData,
-    check_outcome,
-    check_validated,
-    read_categories,
-    read_noisy,
-    with_survey,
-    with_validated,
-)
-from saeme_pymc.factories.unit.describe import describe, title
-from saeme_pymc.factories.unit.hierarchy import hierarchy
-from saeme_pymc.factories.unit.outcome import (
-    OutcomeOptions,
-    ResidualsName,
-    chosen_family,
-    rescaled,
-    settled,
-)
-from saeme_pymc.factories.unit.population import population_shares, read_target, target_notes
-from saeme_pymc.factories.unit.predict import UnitFindings
-from saeme_pymc.factories.unit.weights import weighted
-from saeme_pymc.inputs.design import read_design
+from saeme_pymc.factories.model import Model
+from saeme_pymc.factories.unit.build.model import build
+from saeme_pymc.factories.unit.choose.choices import choose
+from saeme_pymc.factories.unit.choose.outcome import OutcomeOptions, ResidualsName, asked_family
+from saeme_pymc.factories.unit.read import read
 from saeme_pymc.inputs.formula import parse
 from saeme_pymc.inputs.kinds import Neighbours, Transitions
-from saeme_pymc.inputs.labels import lookalike_notes
-from saeme_pymc.inputs.samples import PopulationLabels, sample_of
-from saeme_pymc.inputs.table import table_of
+from saeme_pymc.inputs.samples import PopulationLabels
 from saeme_pymc.inputs.unit_survey import SurveyNames
-from saeme_pymc.inputs.validation import Validation, read_validation
+from saeme_pymc.inputs.validation import Validation
 
 _PAPER: Mapping[Kind, Prior] = {
     "coefficient": {"dist": "Flat"},
     "scale": {"dist": "InverseGamma", "alpha": 0.001, "beta": 0.001, "on": "variance"},
 }
-_MATRIX_REMEDY = "give the transition matrix or an informative prior for it"
 
 
 def unit_level(
@@ -179,78 +154,26 @@ def unit_level(
     >>> print(round(fit.parameters.loc["corn_pixels", "estimate"], 1))
     0.4
     """
-    options = OutcomeOptions(family, robust, transform, residuals, Constants(shift, power))
-    outcome = chosen_family(options, misclassified=bool(parse(formula).misclassified))
     check_choice("shares", shares, ("by_area", "uniform"))
-    out_of = trials_of(outcome, {"trials": trials, "exposure": exposure})
-    table = table_of(sample, "sample", area)
-    design, matrix = read_design(formula, table, takes_effects=True)
-    sampled = sample_of(design, matrix, table, count, population_labels, out_of)
-    check_outcome(sampled, table, outcome)
-    groups = sampled.units.groups
-    sampled, notes = with_survey(sampled, table, SurveyNames(weight, strata, cluster, cluster_size))
-    chosen = Priors(priors, _PAPER)
-    validated = read_validation(validation, design, table)
-    sampled = with_validated(sampled, validated.in_sample)
-    categories = read_categories(sampled, transition, outcome, chosen, validated.outside)
-    check_validated(categories, sampled.units, table)
-    data = UnitData(
-        sample=sampled,
-        family=outcome,
-        noisy=read_noisy(sampled, table),
-        shares=first_shares(categories, sampled.units, shares),
-        effects=(),
+    given = Priors(priors, _PAPER)
+    if given.is_paper and robust is None:  # the paper's form goes with its priors
+        robust = False
+    options = OutcomeOptions(family, robust, transform, residuals, Constants(shift, power))
+    asked = asked_family(options, misclassified=bool(parse(formula).misclassified))
+    inputs = read(
+        formula,
+        sample,
+        population,
+        area=area,
+        count=count,
+        labels=population_labels,
+        family=asked,
+        trials=trials_of(asked, {"trials": trials, "exposure": exposure}),
+        survey=SurveyNames(weight, strata, cluster, cluster_size),
+        transition=transition,
+        validation=validation,
+        neighbours=neighbours,
+        heavy_tails=heavy_tails,
+        priors=given,
     )
-    data, about_scale = rescaled(data, table, options)
-    target = None if population is None else read_target(population, data)
-    areas = sampled.units.areas if target is None else target.units.areas
-    effect = area_effect(areas, sampled.units.areas, neighbours, heavy_tails)
-    effects = (effect, *group_effects(groups))
-    data = replace(data, effects=effects, shares=population_shares(data, target, table))
-    notes += about_scale + lookalike_notes(sampled.units.areas, area)
-    for name, group in sampled.units.groups.items():
-        notes += lookalike_notes(group.levels, name)
-    notes += per_area_notes(sampled, population)
-    notes += target_notes(target, sampled)
-    data, tables, about_weights = weighted(data, target)
-    data, about_form = settled(data, options, chosen.is_paper)
-    notes += about_weights + about_form
-    return unit_model(UnitFindings(data, target, table.frame.index, tables), chosen, notes)
-
-
-def unit_model(hook: UnitFindings, priors: Priors, notes: list[str]) -> Model:
-    """The model for a sample that has been read, whatever its components."""
-    data, sample = hook.data, hook.data.sample
-    unknown_matrix = bool(data.categories.concentrations)
-    levels = sum(len(effect.grouping.sampled) for effect in data.effects[1:])
-    per_area = 4 + 5 * (len(data.categories.classes) - 1)
-    scales = (effect.parameters for effect in data.effects)
-    blueprint = Blueprint(
-        method=title(data),
-        outcome=sample.design.formula.outcome,
-        hierarchy=describe(data),
-        priors=priors,
-        hook=hook,
-        parameters=regression_parameters(*scales, data.family.parameters, data.spread.parameters),
-        constants=data.scale.constants,
-        notes=notes,
-        provenance={
-            "formula": sample.design.text,
-            "family": data.family.name,
-            **_outcome_settings(data),
-            "data_hash": sample.digest(),
-        },
-        numbers_per_draw=2 * levels + per_area * len(hook.areas),
-        correlated=unknown_matrix or data.family.has_ridges,
-        remedy=_MATRIX_REMEDY if unknown_matrix else data.family.remedy,
-    )
-    build = hierarchy(data, priors)
-    return finished(build.model, blueprint, build.shortcuts)
-
-
-def _outcome_settings(data: UnitData) -> dict[str, str]:
-    """What a continuous outcome's model was, for the provenance."""
-    if not data.family.is_linear:
-        return {}
-    modelled = data.scale.describe(data.sample.design.formula.outcome)
-    return {"modelled": modelled, "residuals": data.family.residuals_name}
+    return build(inputs, choose(inputs, options, shares), given)

@@ -1,118 +1,103 @@
 """The nested-error model with misclassified and noisy covariates (Arima and Polettini).
 
-    y_ij ~ family(t_ij'δ + w_ij'γ + β[x_ij] + u_i + Σ_k v_k[g_ijk])      u_i ~ N(0, σ²)
-    Pr(z_ij = h | x_ij = l) = p_lh      x_ij ~ Categorical(π_i)      s_ij ~ N(w_ij, C_ij)
+    y_ij ~ family(η_ij)      η_ij = t_ij'δ + w_ij'γ + β[x_ij] + u_i + Σ_k v_k[g_ijk]      (1)
+    x_ij ~ Categorical(π_ij)      Pr(z_ij = h | x_ij = l) = p_lh                          (2)
+    w_ij ~ N(t_ij'a + b[x_ij] + c_i, Σ)      s_ij ~ N(w_ij, C_ij)                         (3)
 
-Unit j of area i has exact covariates t, and z and s are observed for the true x and w. The
-true category x is summed out, and the true value w is integrated out. Each (1 | g) adds an
-effect v_k ~ N(0, σ_k²) for the unit's group, and so do a survey's clusters. With survey weights,
-each unit's density is raised to a power (weights.py). Under a transform, y is the outcome on that
-scale, and its errors may have a size of their own in each area.
+Unit j of area i has exact covariates t, and z and s are observed for the true x and w. The true
+category x is summed out, and the true value w is integrated out. The area's effect is
+u_i ~ N(0, σ²). Each (1 | g) adds an effect v_k for the unit's group, and so do a survey's clusters.
+Under a transform, y is the outcome on that scale, and its errors may have a size of their own in
+each area. With survey weights, each unit's density is raised to a power (choose/weights.py).
+
+The equations run on tensors in the model and on arrays in its hook. Arrays end in classes × units.
 """
 
 from collections.abc import Sequence
-from functools import partial
 
-import pytensor.tensor as pt
+import numpy as np
 
-from saeme_pymc.building.builder import Builder, new_model
-from saeme_pymc.building.laws import LogDensity
-from saeme_pymc.building.priors import Priors
-from saeme_pymc.components.effects.effect import Effect, add_effect
-from saeme_pymc.factories.unit.collapsed import collapsed_density
+from saeme_pymc.arrays import Backend, Draws, Floats, Named, Value
+from saeme_pymc.components.covariates.measurement_error import Square, correct
+from saeme_pymc.components.effects.term import Term, predictor
+from saeme_pymc.components.outcomes.mixture import Mixture
 from saeme_pymc.factories.unit.data import UnitData
-from saeme_pymc.factories.unit.equations import draw_outcomes, mixture_of, recorded_density
-from saeme_pymc.factories.unit.guide import Lead, guide_for
-from saeme_pymc.factories.unit.written import (
-    draw_written,
-    written_density,
-    written_terms,
-    written_values,
-)
-from saeme_pymc.numerics.normals import Hint
+from saeme_pymc.inputs.units import Units
+from saeme_pymc.numerics import densities
 
 
-def hierarchy(data: UnitData, priors: Priors) -> Builder:
-    """The regression, the model of the true covariates, and the likelihood of both."""
-    units = data.sample.units
-    with new_model(priors) as build:
-        _regression(build, data)
-        data.spread.variables(build, units)
-        data.noisy.variables(build, units)  # w
-        data.categories.variables(build, units)  # p
-        data.shares.variables(build, units)  # π
-        _likelihood(build, data)
-    return build
+def mixture_of(data: UnitData, units: Units, named: Named, xp: Backend) -> Mixture:
+    """Equations (1) to (3): all that is known of a unit before its outcome is seen."""
+    noisy = data.sample.design.noisy
+    eta = _in_each_class(data, data.terms, units, named)  # with s where w belongs
 
+    # Given s, the true w is normal, so (w − s)'γ shifts η and adds a variance.
+    gamma = [named["beta"][..., column, None, None] for column in noisy]
+    means = zip(true_means(data, units, named), noisy, strict=True)
+    residuals = [-mean + units.matrix[:, column] for mean, column in means]
+    given_s = correct(gamma, data.noisy.errors(named), residuals, true_cov(data, named))
 
-def _regression(build: Builder, data: UnitData) -> None:
-    """The coefficients and the effects, in the order in which the guide leads the sampler."""
-    sample, names = data.sample, data.sample.design.names
-    rough = data.family.rough_fit(sample.outcome, sample.units.size, sample.units.matrix)
-    guide = guide_for(data, rough)
-    data.family.variables(build, rough)
-    _effects(build, guide.before, rough.spread)
-    rough = rough._replace(information=guide.information(build.named))
-    build.dimensions({"coefficient": names})
-    build.derived("beta", build.coefficients("beta", names, rough), "coefficient")
-    _effects(build, guide.after, rough.spread)
-    for effect in data.effects:
-        if not effect.in_population:
-            _sampling_error(build, effect, rough.spread)
-
-
-def _effects(build: Builder, leads: Sequence[tuple[Effect, Lead]], spread: float) -> None:
-    for effect, lead in leads:
-        prior, grouping = add_effect(build, effect, spread), effect.grouping
-        hint = lead.hint(build.named)
-        build.normal(grouping.variable, prior, hint, grouping.dim, rotation=lead.rotation)
-
-
-def _sampling_error(build: Builder, effect: Effect, spread: float) -> None:
-    """The data cannot tell it from the area's effect, so it needs no guide."""
-    prior, grouping = add_effect(build, effect, spread), effect.grouping
-    if isinstance(prior.variance, float):
-        build.derived(grouping.variable, prior.mean, grouping.dim)
-    else:
-        build.normal(grouping.variable, prior, Hint(0.0, 0.0), grouping.dim)
-
-
-def _likelihood(build: Builder, data: UnitData) -> None:
-    """y given z and s, and then z and s. The sampler takes both at once, which is quicker."""
-    y, family = data.sample.recorded, data.family
-    family.derived(build, partial(mixture_of, data, data.sample.units, build.named, pt))
-    both = collapsed_density(data, build.named) + data.scale.log_slope(y) @ data.sample.power
-
-    build.dimensions({"unit": range(len(y))})
-    if terms := written_terms(data):
-        build.dimensions({"written_term": terms})
-    build.observed(
-        data.sample.design.formula.outcome,
-        y,
-        "unit",
-        title=family.name,
-        inputs=build.variables_in(both),
-        log_density=_powered(data, partial(recorded_density, data, xp=pt)),
-        draw=partial(draw_outcomes, data),
-        shortcut=both,
+    log_weight = log_weights(data, units, named, given_s.innovations, xp)
+    spread = data.spread.of(units, named, xp)
+    return Mixture(
+        log_weight, eta + given_s.shift, given_s.variance, not noisy, units.size, *spread
     )
-    if terms:
-        build.observed(
-            "observed_covariates",
-            written_values(data),
-            "unit",
-            "written_term",
-            title="WithError",
-            inputs=build.variables_in(written_density(data, written_values(data), build.named, pt)),
-            log_density=_powered(data, partial(written_density, data, xp=pt)),
-            draw=partial(draw_written, data),
-            shortcut=0.0,
-            is_outcome=False,
-        )
 
 
-def _powered(data: UnitData, log_density: LogDensity) -> LogDensity:
-    powers = data.sample.powers
-    if powers is None:
-        return log_density
-    return lambda value, inputs: log_density(value, inputs) * powers
+def log_weights(
+    data: UnitData, units: Units, named: Named, innovations: list[tuple[Value, Value]], xp: Backend
+) -> Value:
+    """Equations (2) and (3): log π(x) + log p(z | x) + log p(s | x)."""
+    log_weight = data.shares.log_shares(units, named, xp)
+    for log_chance in data.categories.log_chances(units, named, xp):
+        log_weight = log_weight + log_chance
+    for residual, variance in innovations:
+        log_weight = log_weight + densities.normal(residual, variance, xp)
+    return log_weight
+
+
+def true_means(data: UnitData, units: Units, named: Named) -> list[Value]:
+    """Equation (3): the mean of each w, which has its own coefficients on the first terms of η."""
+    fixed, area = data.terms[:2]
+    means = []
+    for j in range(len(data.sample.design.noisy)):
+        row, by_area = named["covariate_beta"][..., j, :], named["covariate_area"][..., j, :]
+        own = {fixed.variable: row[..., :-1], area.variable: by_area + row[..., -1:]}
+        means.append(_in_each_class(data, (fixed, area), units, own))
+    return means
+
+
+def true_cov(data: UnitData, named: Named) -> Square:
+    """Σ in equation (3)."""
+    terms = range(len(data.sample.design.noisy))
+    return [[named["covariate_cov"][..., j, i, None, None] for i in terms] for j in terms]
+
+
+def _in_each_class(data: UnitData, terms: Sequence[Term], units: Units, named: Named) -> Value:
+    """The sum of the terms, and β[x] for each x."""
+    of_class = named["beta"] @ data.categories.class_matrix.T
+    return predictor(terms, units, named)[..., None, :] + of_class[..., None]
+
+
+def outcome_density(data: UnitData, outcome: Value, named: Named, xp: Backend) -> Value:
+    """Each sampled unit's log-density, given its observed covariates."""
+    mixture = mixture_of(data, data.sample.units, named, xp)
+    terms = mixture.log_shares(xp) + data.likelihood.class_densities(outcome, mixture, named, xp)
+    return (
+        densities.log_sum_exp(terms, xp) if len(data.categories.classes) > 1 else terms[..., 0, :]
+    )
+
+
+def recorded_density(data: UnitData, recorded: Value, named: Named, xp: Backend) -> Value:
+    """The log-density of outcomes on their own scale. A unit keeps its place among equal values."""
+    if not data.is_transformed:
+        return outcome_density(data, recorded, named, xp)
+    scale, sample = data.scale, data.sample
+    latent = scale.forward(recorded, xp) + (sample.outcome - scale.forward(sample.recorded))
+    return outcome_density(data, latent, named, xp) + scale.log_slope(recorded, xp)
+
+
+def draw_outcomes(data: UnitData, draws: Draws, rng: np.random.Generator) -> Floats:
+    """Draws × units, from the density of the outcome as it was recorded."""
+    mixture = mixture_of(data, data.sample.units, draws, np)
+    return data.scale.backward(data.likelihood.replicate(mixture, draws, rng))

@@ -14,6 +14,8 @@ from saeme_pymc.arrays import Draws, Floats, Named, Tensor, Value
 from saeme_pymc.building.builder import Builder, new_model
 from saeme_pymc.building.priors import Priors
 from saeme_pymc.components.effects.effect import add_effect
+from saeme_pymc.components.effects.fixed import Fixed
+from saeme_pymc.components.effects.term import predictor
 from saeme_pymc.factories.area.hierarchy import add_groups, add_regression
 from saeme_pymc.factories.area.panel.data import PanelData
 from saeme_pymc.factories.area.panel.equations import Equations
@@ -41,7 +43,7 @@ def hierarchy(data: PanelData, priors: Priors) -> Builder:
 def linking_model(build: Builder, data: PanelData) -> dict[str, Value]:
     """The parameters, as the equations name them."""
     areas, panel, own = data.areas, data.panel, data.effects[0]
-    beta, spread, guide = add_regression(build, data, rough_weighting(data))
+    spread, guide = add_regression(build, data, rough_weighting(data))
     own_spread = spread / float(np.median(data.sampled.scale))
     add_effect(build, own, own_spread)
     data.dynamics.variables(build, own_spread, panel.periods)
@@ -49,7 +51,7 @@ def linking_model(build: Builder, data: PanelData) -> dict[str, Value]:
     data.series.variables(build, areas, panel.periods)
 
     v, zeros = own.given(build.named, own.locate(panel.areas), None), pt.zeros(len(panel.areas))
-    mean, variance = beta @ areas.matrix.T, v.variance + zeros
+    mean, variance = predictor([Fixed()], areas, build.named), v.variance + zeros
     if own.neighbours() is not None:
         mean = mean + v.mean[panel.area] * areas.scale
     rows = np.flatnonzero(areas.sampled)

@@ -8,7 +8,9 @@ import numpy as np
 import pandas as pd
 
 from saeme_pymc.arrays import Bools, Draws, Floats, Value
-from saeme_pymc.components.effects.effect import draw_levels
+from saeme_pymc.components.effects.effect import draw_effects
+from saeme_pymc.components.effects.fixed import Fixed
+from saeme_pymc.components.effects.term import predictor
 from saeme_pymc.errors import InputError, listing
 from saeme_pymc.factories.area.conditionals import direct_bias
 from saeme_pymc.factories.area.data import check_gaps
@@ -141,15 +143,12 @@ def _inputs(
     """A few draws at a time, with the means and variances that the equations take."""
     areas, panel, (own, *others) = data.areas, data.panel, data.effects
     levels = own.locate(panel.areas)
-    groups = [(each, areas.groups[each.grouping.name]) for each in others]
-    located = [each.locate(group.levels) for each, group in groups]
     for block in blocks(len(draws["beta"]), panel.grid.size, _CELLS):
         some = draws_in(draws, block)
-        v, mean = own.given(some, levels, rng), some["beta"] @ areas.matrix.T
+        v = own.given(some, levels, rng)
+        mean = predictor([Fixed(), *others], areas, some | draw_effects(others, areas, some, rng))
         if own.neighbours() is not None:
             mean += v.mean[:, panel.area] * areas.scale
-        for (effect, group), places in zip(groups, located, strict=True):
-            mean += draw_levels(effect, some, places, rng)[:, group.codes]
         yield block, some | {"mean": mean, "area_variance": v.variance}
 
 

@@ -1,5 +1,6 @@
 """Whether the weights say anything about the outcome that the model does not."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -7,8 +8,11 @@ import pandas as pd
 from scipy import stats
 
 from saeme_pymc.arrays import Floats
-from saeme_pymc.factories.unit.data import UnitData
-from saeme_pymc.factories.unit.pilot import pilot_fit
+from saeme_pymc.components.effects.effect import Effect
+from saeme_pymc.components.effects.fixed import Fixed
+from saeme_pymc.components.effects.term import predictor
+from saeme_pymc.components.outcomes.family import Family
+from saeme_pymc.factories.unit.choose.pilot import pilot_fit
 from saeme_pymc.inputs.samples import Sample
 from saeme_pymc.inputs.unit_survey import CLUSTER
 from saeme_pymc.numerics.groups import group_sums
@@ -26,20 +30,19 @@ class Working(NamedTuple):
     cluster_variance: float
 
 
-def working_of(data: UnitData) -> Working:
+def working_of(sample: Sample, family: Family, effects: Sequence[Effect]) -> Working:
     """The pilot's linearisation, unit by unit."""
-    sample, family, units = data.sample, data.family, data.sample.units
-    pilot = pilot_fit(data, family.rough_fit(sample.outcome, units.size, units.matrix))
-    linear, cluster, variance = units.matrix @ pilot.coefficients, np.zeros(len(units.area)), 0.0
-    for grouping in (effect.grouping for effect in data.effects):
-        place = pilot.places[grouping.variable]
-        values = pilot.mode[place][units.grouped(grouping.key).codes]
-        linear += values
-        if grouping.name == CLUSTER:
-            cluster, variance = values, float(1 / pilot.prior[place][0])
-    mean = family.inverse_link(linear)
-    slope = np.maximum(family.slope(mean) * units.size, 1e-9)
+    pilot, units = pilot_fit(sample, family, effects), sample.units
+    named = {name: pilot.mode[place] for name, place in pilot.places.items()}
+    named["beta"] = pilot.coefficients
+    mean = family.link.inverse(predictor([Fixed(), *effects], units, named))
+    slope = np.maximum(family.link.slope(mean) * units.size, 1e-9)
     residual = (sample.outcome - mean * units.size) / slope
+    cluster, variance = np.zeros(len(residual)), 0.0
+    for effect in effects:
+        if effect.grouping.name == CLUSTER:
+            cluster = predictor([effect], units, named)
+            variance = float(1 / pilot.prior[pilot.places[effect.variable]][0])
     return Working(residual, residual + cluster, slope / pilot.dispersion, variance)
 
 

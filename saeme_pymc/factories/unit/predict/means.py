@@ -6,13 +6,13 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from saeme_pymc.arrays import Draws, Floats, Ints
-from saeme_pymc.components.effects.effect import draw_levels
+from saeme_pymc.components.effects.effect import draw_effects
 from saeme_pymc.components.outcomes.mixture import Mixture
 from saeme_pymc.factories.unit.cells import distinct
 from saeme_pymc.factories.unit.data import UnitData
-from saeme_pymc.factories.unit.equations import mixture_of
-from saeme_pymc.factories.unit.population import Target, coarsened, merged_for
-from saeme_pymc.factories.unit.unnamed import unnamed_clusters
+from saeme_pymc.factories.unit.hierarchy import mixture_of
+from saeme_pymc.factories.unit.predict.population import Target, coarsened, merged_for
+from saeme_pymc.factories.unit.predict.unnamed import unnamed_clusters
 from saeme_pymc.inputs.groupings import Coded
 from saeme_pymc.inputs.labels import positions
 from saeme_pymc.inputs.units import Units
@@ -53,7 +53,9 @@ class OwnMeans:
         amounts = sample.power * np.maximum(sample.units.size, 1e-100)
         self.units = replace(sample.units, count=amounts, trials=None)
         if data.is_exact:
-            self.units = coarsened(merged_for(self.units, self.outcome.is_linear), data, draws)
+            self.units = coarsened(
+                merged_for(self.units, data, self.outcome.is_linear), data, draws
+            )
         shares = self.units.count / self.units.sizes[self.units.area]
         if not data.is_exact:
             shares /= sample.units.count
@@ -74,7 +76,7 @@ class OwnMeans:
         mean, variance = family.own_moments(self.rows.sample.outcome, classes.mixture, named)
         if len(self.rows.of_population.effects) < len(self.rows.effects):
             true = mixture_of(self.rows.of_population, self.rows.sample.units, named, np)
-            mean = family.inverse_link(family.link(mean) + true.mean - classes.mixture.mean)
+            mean = family.shifted(mean, true.mean - classes.mixture.mean)
         mean = (classes.counts * mean).sum(axis=1) @ self.average
         variance = (classes.counts * variance).sum(axis=1) @ self.squares
         return family.draw_mean(Normal(mean, variance), rng)
@@ -92,7 +94,8 @@ class PopulationMeans:
         placed = replace(sample.units, parts=Coded(units.domains.levels, target.sampled))
         self.rows, self.row = distinct(replace(data, sample=replace(sample, units=placed)))
         effects = data.of_population.effects
-        named = tuple(e for e in effects if e is effects[0] or e.grouping.key in units.groups)
+        lacking = sample.units.groups.keys() - units.groups.keys()
+        named = tuple(effect for effect in effects if effect.grouping.key not in lacking)
         noisy = replace(data.noisy, error_cov=target.error_cov)
         self.data = replace(data, noisy=noisy, effects=named)
         self.reads_outcomes = target.true_classes and len(data.categories.classes) > 1
@@ -106,15 +109,13 @@ class PopulationMeans:
         groups_there = {key: self.sampled.groups[key] for key in units.groups}
         self.sampled = replace(self.sampled, groups=groups_there, validated=None)
         if not self.reads_outcomes:
-            self.sampled = merged_for(self.sampled, target.is_linear)
+            self.sampled = merged_for(self.sampled, data, target.is_linear)
             if draws is not None:
                 self.sampled = coarsened(self.sampled, data, draws)
         self.rest = units.denominators - self.sampled.denominators
         self.rest[self.rest < 1e-6 + 1e-9 * units.denominators] = 0
 
         self.seen = positions(units.areas, sample.units.areas, "the population", "the sample")
-        groups = (units.grouped(effect.grouping.key) for effect in named)
-        self.levels = [e.locate(group.levels) for e, group in zip(named, groups, strict=True)]
         self.unnamed = None
         if len(named) < len(effects):
             self.unnamed = unnamed_clusters(sample, units, self.seen, self.rest)
@@ -122,9 +123,7 @@ class PopulationMeans:
 
     def extended(self, draws: Draws, rng: np.random.Generator) -> Draws:
         """The variables that go by level: fitted for a sampled one, else drawn from their prior."""
-        named = dict(draws)
-        for effect, levels in zip(self.data.effects, self.levels, strict=True):
-            named[effect.grouping.variable] = draw_levels(effect, draws, levels, rng)
+        named = {**draws, **draw_effects(self.data.effects, self.target.units, draws, rng)}
         for part in (*self.data.covariates, self.data.spread):
             named |= part.for_areas(draws, self.target.units, self.seen, rng)
         if self.data.sample.design.noisy:

@@ -10,7 +10,7 @@ import numpy as np
 from saeme_pymc.arrays import Backend, Draws, Floats, Named, Value
 from saeme_pymc.components.covariates.measurement_error import draw_residuals, innovations
 from saeme_pymc.factories.unit.data import UnitData
-from saeme_pymc.factories.unit.equations import log_weights, true_cov, true_means
+from saeme_pymc.factories.unit.hierarchy import log_weights, true_cov, true_means
 from saeme_pymc.numerics import densities
 from saeme_pymc.numerics.groups import choose
 

@@ -4,6 +4,7 @@ A unit's density is raised to its weight, scaled so that an area's powers sum to
 sample size. Only the weights' ratios within an area matter.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -12,19 +13,19 @@ import pandas as pd
 
 from saeme_pymc.arrays import Floats, Ints
 from saeme_pymc.components.effects.clusters import Clusters
-from saeme_pymc.components.effects.effect import Grouping
+from saeme_pymc.components.effects.effect import Effect, Grouping
 from saeme_pymc.components.effects.weighting import WeightingError
-from saeme_pymc.factories.unit.data import UnitData
-from saeme_pymc.factories.unit.informative import (
+from saeme_pymc.components.outcomes.family import Family
+from saeme_pymc.factories.unit.choose.informative import (
     Working,
     informative_notes,
     weights_test,
     working_of,
 )
-from saeme_pymc.factories.unit.population import Target
 from saeme_pymc.inputs.labels import positions
 from saeme_pymc.inputs.samples import Sample
 from saeme_pymc.inputs.unit_survey import CLUSTER
+from saeme_pymc.inputs.units import Units
 from saeme_pymc.numerics.groups import distinct_rows
 
 _LEAST_REST = 0.1  # of its weight, what a unit that was almost certain to be sampled keeps
@@ -35,39 +36,44 @@ _POOLED_UNITS = 100  # how much the design effect of all areas counts beside an 
 _MOST_LOWERED = 1.5  # and how far it may bring that down
 
 
-class Weighted(NamedTuple):
-    """The model's data under the design, with what was found of the weights."""
+class Weighting(NamedTuple):
+    """What the design adds to the model, and what was found of the weights."""
 
-    data: UnitData
+    powers: Floats | None
+    effects: tuple[Effect, ...]
     tables: dict[str, pd.DataFrame]
     notes: list[str]
 
 
-def weighted(data: UnitData, target: Target | None) -> Weighted:
+def weighting(
+    sample: Sample, family: Family, effects: Sequence[Effect], population: Units | None
+) -> Weighting:
     """Equal weights without clusters change nothing."""
-    sample, area, sizes = data.sample, data.sample.units.area, None
     if sample.survey is None:
-        return Weighted(data, {}, [])
-    if target is not None:
-        place = positions(sample.units.areas, target.units.areas, "sample", "population")
-        sizes = target.units.amounts[place]
+        return Weighting(None, (), {}, [])
+    area, sizes = sample.units.area, None
+    if population is not None:
+        place = positions(sample.units.areas, population.areas, "sample", "population")
+        sizes = population.amounts[place]
     relative = _relative_weights(sample, sizes)
-    if _has_clusters(sample):
-        clusters = sample.units.groups[CLUSTER]
-        own = _means(clusters.codes, _cluster_weights(area, clusters.codes, relative))
-        effect = Clusters(Grouping(CLUSTER, clusters.levels), np.maximum(own, _LIGHTEST_CLUSTER))
-        data = replace(data, effects=(*data.effects, effect))
+    clusters = (_cluster_effect(sample, relative),) if _has_clusters(sample) else ()
     if np.allclose(relative, 1, rtol=1e-9):
-        return Weighted(data, {}, [])
+        return Weighting(None, clusters, {}, [])
 
     powers = relative / _design_effects(area, relative)[area]
-    working = working_of(replace(data, sample=replace(sample, powers=powers)))
-    powers = powers / _residual_effect(area, powers, working)
-    error = _weighting_error(sample, relative, working)
-    data = replace(data, sample=replace(sample, powers=powers), effects=(*data.effects, error))
-    test = weights_test(sample, relative, working)
-    notes = informative_notes(sample, relative, working) + _few_clusters_notes(sample)
-    return Weighted(data, {"weights_test": test}, notes)
+    working = working_of(replace(sample, powers=powers), family, (*effects, *clusters))
+    return Weighting(
+        powers / _residual_effect(area, powers, working),
+        (*clusters, _weighting_error(sample, relative, working)),
+        {"weights_test": weights_test(sample, relative, working)},
+        informative_notes(sample, relative, working) + _few_clusters_notes(sample),
+    )
+
+
+def _cluster_effect(sample: Sample, relative: Floats) -> Clusters:
+    clusters = sample.units.groups[CLUSTER]
+    own = _means(clusters.codes, _cluster_weights(sample.units.area, clusters.codes, relative))
+    return Clusters(Grouping(CLUSTER, clusters.levels), np.maximum(own, _LIGHTEST_CLUSTER))
 
 
 def _few_clusters_notes(sample: Sample) -> list[str]:

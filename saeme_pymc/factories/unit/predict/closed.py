@@ -9,14 +9,15 @@ from saeme_pymc.arrays import Draws
 from saeme_pymc.census.reading import needs_of, read_census, with_groups
 from saeme_pymc.census.request import Found, Request
 from saeme_pymc.factories.unit.data import UnitData
-from saeme_pymc.factories.unit.groups import group_means
-from saeme_pymc.factories.unit.population import (
+from saeme_pymc.factories.unit.predict.groups import group_means
+from saeme_pymc.factories.unit.predict.population import (
     Target,
     coarsened,
     merged_for,
-    read_target,
+    merged_target,
     target_of,
 )
+from saeme_pymc.factories.unit.read import read_listed
 from saeme_pymc.files.batches import BATCH_ROWS, batches_of
 from saeme_pymc.inputs.groupings import Coded
 from saeme_pymc.inputs.populations import require_labels
@@ -40,7 +41,7 @@ def in_closed_form(
         for name in needs.columns:
             if name in by or (sample.count in (None, 1) and first.has(name)):
                 first.labels(name)
-        target = read_target(first.frame, data, whole=False, by=by)
+        target = merged_target(read_listed(first.frame, sample, whole=False, by=by), data)
     means = group_means(data, target, by, fitted, draws, rng)
     size = means.extras["size"]
     extras = {name: x * size if "direct" in name else x for name, x in means.extras.items()}
@@ -53,10 +54,10 @@ def _merged_as_read(data: UnitData, draws: Draws, request: Request) -> Target:
     """A long census, of which only the rows that the model can tell apart are held."""
     require_labels(data.sample)
     census = read_census(request.population, data.sample, request.columns, request.where.progress)
-    target = target_of(census.summary, census.columns, data, data.family.is_linear)
+    target = target_of(census.summary, census.columns, data, data.likelihood.is_linear)
 
     def merged(units: Units) -> Units:
-        return coarsened(merged_for(units, target.is_linear), data, draws)
+        return coarsened(merged_for(units, data, target.is_linear), data, draws)
 
     held: list[Units] = []
     for rows in census.store.stretches(range(len(census.store.units))):

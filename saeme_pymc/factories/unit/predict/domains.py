@@ -7,9 +7,9 @@ import numpy as np
 from saeme_pymc.arrays import Draws, Floats
 from saeme_pymc.components.outcomes.mixture import Mixture
 from saeme_pymc.factories.unit.data import UnitData
-from saeme_pymc.factories.unit.equations import mixture_of
-from saeme_pymc.factories.unit.means import Classes, Means, OwnMeans, PopulationMeans
-from saeme_pymc.factories.unit.population import Target
+from saeme_pymc.factories.unit.hierarchy import mixture_of
+from saeme_pymc.factories.unit.predict.means import Classes, Means, OwnMeans, PopulationMeans
+from saeme_pymc.factories.unit.predict.population import Target
 from saeme_pymc.numerics import densities
 from saeme_pymc.numerics.blocks import blocks, draws_in
 from saeme_pymc.numerics.groups import choose
@@ -56,10 +56,7 @@ def draw_domains(
 def _class_posterior(data: UnitData, mixture: Mixture, draws: Draws) -> Floats:
     if len(data.categories.classes) == 1:
         return np.ones_like(mixture.mean)
-    outcome, family = data.sample.outcome, data.family
-    evidence = family.class_evidence(outcome, mixture, draws)
-    if evidence is None:
-        evidence = family.class_densities(outcome, mixture, draws, np)
+    evidence = data.likelihood.class_evidence(data.sample.outcome, mixture, draws)
     return np.exp(densities.normalise(mixture.log_weight + evidence, np))
 
 

@@ -12,20 +12,21 @@ from saeme_pymc.baselines.sample_means import direct_columns
 from saeme_pymc.census.request import Found, Request
 from saeme_pymc.errors import InputError
 from saeme_pymc.factories.unit.cells import distinct
-from saeme_pymc.factories.unit.census import simulated
-from saeme_pymc.factories.unit.checks import (
+from saeme_pymc.factories.unit.data import UnitData
+from saeme_pymc.factories.unit.hierarchy import draw_outcomes, mixture_of, outcome_density
+from saeme_pymc.factories.unit.predict.census import simulated
+from saeme_pymc.factories.unit.predict.checks import (
+    mixture_notes,
     model_variances,
     on_own_scale,
     residual_tables,
     shape_notes,
     weak_matrix_notes,
 )
-from saeme_pymc.factories.unit.closed import in_closed_form
-from saeme_pymc.factories.unit.data import UnitData
-from saeme_pymc.factories.unit.domains import draw_domains
-from saeme_pymc.factories.unit.equations import draw_outcomes, mixture_of, outcome_density
-from saeme_pymc.factories.unit.normality import mixture_notes
-from saeme_pymc.factories.unit.population import Target, read_target, target_notes
+from saeme_pymc.factories.unit.predict.closed import in_closed_form
+from saeme_pymc.factories.unit.predict.domains import draw_domains
+from saeme_pymc.factories.unit.predict.population import Target, merged_target, target_notes
+from saeme_pymc.factories.unit.read import read_listed
 from saeme_pymc.files.batches import lacks_column
 from saeme_pymc.inputs.populations import own_composition_note
 from saeme_pymc.inputs.samples import POPULATION_KEYWORDS, PopulationOptions
@@ -43,8 +44,8 @@ _ALL_PREDICTED = (
     "The fit was saved without its microdata, so every unit was predicted, even a sampled one. "
     "Where much of an area was sampled, the fit that has them is more precise."
 )
-_CHECKED_DRAWS = 9
-_MATCHED_VALUES = 1_000_000
+_FEWEST_DRAWS = 9
+_CHECKED_VALUES, _MATCHED_VALUES = 30_000, 1_000_000  # draws × units
 
 
 @record("unit_hook")
@@ -65,7 +66,9 @@ class UnitHook:
     ) -> Result:
         """The means of another population. Its sampled areas include their sampled units."""
         assert fit._tree is not None
-        target = read_target(new_areas, self._read_as(options), whole=False, name="new_areas")
+        data = self._read_as(options)
+        listed = read_listed(new_areas, data.sample, whole=False, name="new_areas")
+        target = merged_target(listed, data)
         sample, draws = self.data.sample, flat_draws(fit._tree["posterior"])
         theta = draw_domains(self.data, target, draws, rng).theta
         extras = direct_columns(sample, sample.among(target.units.areas), target.units.denominators)
@@ -188,15 +191,14 @@ class UnitFindings:
         """The draws of every area, with the tables and the checks of the classes."""
         data, sample = _for_prediction(self.data, draws, rng), self.data.sample
         drawn = draw_domains(data, self.target, draws, rng)
-        step = math.ceil(len(drawn.theta) / _CHECKED_DRAWS)
-        few = draws_in(draws, slice(None, None, step))
+        few = _spaced(draws, _CHECKED_VALUES / drawn.probabilities.size)
         mixture = mixture_of(data, sample.units, few, np)
-        residuals = data.family.residuals(sample.outcome, mixture, few)
+        residuals = data.likelihood.residuals(sample.outcome, mixture, few)
         tables = residual_tables(data, residuals, few, self.rows)
         tables |= data.categories.tables(draws, drawn.probabilities, self.rows)
         notes = weak_matrix_notes(data.categories, draws, rng)
-        if data.family.is_normal_mixture and data.categories.columns and sample.powers is None:
-            notes += mixture_notes(data, mixture, few, rng)
+        if data.likelihood.is_normal_mixture and data.categories.columns and sample.powers is None:
+            notes += mixture_notes(data, _spaced(draws, 0), rng)
         notes += shape_notes(data, residuals)
         sizes = None if self.target is None else self.target.units.denominators
         hook = UnitHook(data, None if sizes is None else pd.Series(sizes, self.areas))
@@ -213,7 +215,7 @@ class UnitFindings:
             context=Context(
                 predictor=hook,
                 graph=data.effects[0].neighbours(),
-                bounds=data.family.bounds,
+                bounds=data.family.link.bounds,
                 sampling_variance="unit_means",
                 model_variances=model_variances(
                     sample, on_own_scale(data, residuals, mixture, few), few, hook.denominators
@@ -221,10 +223,16 @@ class UnitFindings:
                 rate_of_units=data.family.is_binary and sample.survey is None,
                 likelihood_weights=_likelihood_hash(data),
                 own_composition=own_composition_note(self.target),
-                normal_unit_residuals=data.family.is_linear,
+                normal_unit_residuals=data.likelihood.is_linear,
                 out_of=sample.trials,
             ),
         )
+
+
+def _spaced(draws: Draws, count: float) -> Draws:
+    """So many of them, evenly spaced, and never very few."""
+    chosen = np.linspace(0, len(draws["beta"]) - 1, max(math.ceil(count), _FEWEST_DRAWS))
+    return {name: values[chosen.astype(int)] for name, values in draws.items()}
 
 
 def _for_prediction(data: UnitData, draws: Draws, rng: np.random.Generator) -> UnitData:
@@ -232,11 +240,9 @@ def _for_prediction(data: UnitData, draws: Draws, rng: np.random.Generator) -> U
     sample = data.sample
 
     def predicted() -> Floats:
-        count = math.ceil(_MATCHED_VALUES / len(sample.outcome))
-        chosen = np.linspace(0, len(draws["beta"]) - 1, max(count, _CHECKED_DRAWS)).astype(int)
-        some = {name: values[chosen] for name, values in draws.items()}
+        some = _spaced(draws, _MATCHED_VALUES / len(sample.outcome))
         mixture = mixture_of(data.of_population, sample.units, some, np)
-        return data.family.replicate(mixture, some, rng)
+        return data.likelihood.replicate(mixture, some, rng)
 
     weights = sample.units.count if sample.survey is None else sample.survey.weight
     return replace(data, scale=data.scale.matched(predicted, weights))

@@ -5,15 +5,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import chdtrc
 
-from saeme_pymc.arrays import Draws, Floats, Ints
-from saeme_pymc.components.outcomes.gaussian import unit_variance
-from saeme_pymc.components.outcomes.mixture import Mixture
-from saeme_pymc.errors import listing
-from saeme_pymc.factories.unit.data import UnitData
+from saeme_pymc.arrays import Floats, Ints
+from saeme_pymc.components.covariates.misclassified import Misclassified
+from saeme_pymc.inputs.samples import Sample
+from saeme_pymc.inputs.units import Units
 from saeme_pymc.numerics import densities
 from saeme_pymc.numerics.groups import choose
 
-_ALARM = 0.015  # for each of two tests
 _SIMULATED_UNITS = 10_000
 
 
@@ -25,44 +23,22 @@ class Normals(NamedTuple):
     spread: Floats
 
 
-def mixture_notes(
-    data: UnitData, mixture: Mixture, draws: Draws, rng: np.random.Generator
-) -> list[str]:
-    """Two tests of the normal mixture, each the median over a few draws.
+def mixture_p_values(
+    sample: Sample, categories: Misclassified, normals: Normals, rng: np.random.Generator
+) -> list[float]:
+    """Two conditional moment tests, with the moments' covariance simulated from the model.
 
     One asks whether the outcome has the mixture's shape. The other is Hausman's: whether the
     mixture's coefficients satisfy the moment equations of the robust form.
     """
-    spread = np.sqrt(unit_variance(draws) + mixture.variance)
-    by_draw = zip(*np.broadcast_arrays(mixture.log_shares(np), mixture.mean, spread), strict=True)
-    p_values = [mixture_p_values(data, Normals(*one), rng) for one in by_draw]
-    shape, moments = np.median(p_values, axis=0)
-    faults = []
-    if moments < _ALARM:
-        faults.append(f"its coefficients disagree with the robust form's (p = {moments:.1g})")
-    if shape < _ALARM:
-        outcome = data.sample.design.formula.outcome
-        faults.append(f"{outcome} is not normal within the classes (p = {shape:.1g})")
-    if not faults:
-        return []
-    columns, needs = data.categories.columns, ""
-    if data.categories.concentrations:
-        needs = ", with the matrix given in transition="
-    return [
-        f"The mixture may be using the categories of {listing(columns)} to fit the outcome's "
-        f"shape: {' and '.join(faults)}. Its contrasts and intervals may then be wrong. Use the "
-        f"robust form, robust=True{needs}."
-    ]
-
-
-def mixture_p_values(data: UnitData, normals: Normals, rng: np.random.Generator) -> list[float]:
-    """Conditional moment tests, with the moments' covariance simulated from the model."""
-    size = len(data.sample.outcome)
+    size = len(sample.outcome)
     rows = np.resize(rng.permutation(size), max(_SIMULATED_UNITS, size))
     classes = choose(np.exp(normals.log_shares[:, rows]), 0, rng)[0]
     simulated = rng.normal(normals.mean[classes, rows], normals.spread[classes, rows])
-    scores, *tests = _moments(data, normals, rows, simulated)
-    real_scores, *real_tests = _moments(data, normals, np.arange(size), data.sample.outcome)
+    scores, *tests = _moments(sample.units, categories, normals, rows, simulated)
+    real_scores, *real_tests = _moments(
+        sample.units, categories, normals, np.arange(size), sample.outcome
+    )
     inverse, p_values = np.linalg.pinv(scores @ scores.T, 1e-10, hermitian=True), []
     for moments, real in zip(tests, real_tests, strict=True):
         # What fitting the parameters would absorb is taken out.
@@ -77,10 +53,10 @@ def mixture_p_values(data: UnitData, normals: Normals, rng: np.random.Generator)
 
 
 def _moments(
-    data: UnitData, normals: Normals, rows: Ints, y: Floats
+    units: Units, categories: Misclassified, normals: Normals, rows: Ints, y: Floats
 ) -> tuple[Floats, Floats, Floats]:
     """Functions of each outcome with mean zero under the model: scores, shape, moments."""
-    categories, (log_shares, mean, spread) = data.categories, normals
+    log_shares, mean, spread = normals
     prior, r = np.exp(log_shares[:, rows]), (y - mean[:, rows]) / spread[:, rows]
     posterior = np.exp(densities.normalise(log_shares[:, rows] - r**2 / 2, np))
     first, second, third = (posterior * hermite for hermite in (r, r**2 - 1, r * (r**2 - 3)))
@@ -91,7 +67,7 @@ def _moments(
         by_category, moved = levels[categories.classes[:, term]].T, posterior - prior
         scores += [by_category @ first]
         if name not in categories.transitions:
-            written = levels[data.sample.units.categories[rows, term]].T
+            written = levels[units.categories[rows, term]].T
             scores += [row * written for row in by_category @ moved]
         shape += [by_category @ second, by_category @ third]
         moments += [by_category @ prior * (prior * r).sum(axis=0)]

@@ -1,4 +1,4 @@
-"""Whether a unit-level model's classes mean what they should."""
+"""A fit's residuals, and whether its classes and its errors are what the model supposes."""
 
 from dataclasses import replace
 
@@ -8,16 +8,21 @@ from scipy import stats
 
 from saeme_pymc.arrays import Draws, Floats
 from saeme_pymc.components.covariates.misclassified import Misclassified, transition_name
-from saeme_pymc.components.outcomes.family import Family, Residuals
+from saeme_pymc.components.outcomes.gaussian import unit_variance
+from saeme_pymc.components.outcomes.likelihood import Residuals
+from saeme_pymc.components.outcomes.links import Link
 from saeme_pymc.components.outcomes.mixture import Mixture
 from saeme_pymc.errors import listing
+from saeme_pymc.factories.unit.choose.normality import Normals, mixture_p_values
 from saeme_pymc.factories.unit.data import UnitData
+from saeme_pymc.factories.unit.hierarchy import mixture_of
 from saeme_pymc.inputs.samples import Sample
 from saeme_pymc.inputs.unit_survey import CLUSTER
 from saeme_pymc.inputs.units import Units
 from saeme_pymc.numerics.groups import distinct_rows
 
 _FEWEST_FOR_SHAPE = 30
+_ALARM = 0.015  # for each of two tests
 
 
 def residual_tables(
@@ -33,7 +38,7 @@ def residual_tables(
     distance = effect + units.means(outcome - fitted) / slope
     spread = np.sqrt(np.mean(draws["sigma_area"] ** 2) + 1 / precision)
     size = np.fmax(units.means(units.size), 1e-300)
-    synthetic = _without(data.family, units.means(fitted) / size, slope * effect / size)
+    synthetic = _without(data.family.link, units.means(fitted) / size, slope * effect / size)
     by_area = {"fitted": synthetic, "residual": distance / spread}
     if data.sample.trials is not None:
         by_area["expected_cases"] = slope * units.sizes
@@ -54,12 +59,10 @@ def on_own_scale(data: UnitData, residuals: Residuals, mixture: Mixture, draws: 
     return residuals._replace(fitted=mean.mean(axis=(0, 1)), slope=slope + 1e-150)
 
 
-def _without(family: Family, mean: Floats, part: Floats) -> Floats:
+def _without(link: Link, mean: Floats, part: Floats) -> Floats:
     """Take an effect's first-order part out along the link: a tangent would bend with it."""
-    if family.is_linear:
-        return mean - part
     with np.errstate(all="ignore"):  # an area with no trials or exposure has no mean
-        return family.inverse_link(family.link(mean) - part / family.slope(mean))
+        return link.inverse(link.forward(mean) - part / link.slope(mean))
 
 
 def model_variances(
@@ -115,7 +118,7 @@ def shape_notes(data: UnitData, residuals: Residuals) -> list[str]:
     if not is_skewed and abs(kurtosis) < max(1, 4 * np.sqrt(24 / len(scores))):
         return []
     remedy = "Try transform='normal_scores', or further covariates."
-    if data.family.residuals_name == "normal":
+    if data.continuous.residuals_name == "normal":
         remedy = "Use residuals='flexible'."
     return [
         f"The residuals of {data.scale.describe(data.sample.design.formula.outcome)} are not "
@@ -125,32 +128,31 @@ def shape_notes(data: UnitData, residuals: Residuals) -> list[str]:
     ]
 
 
-def per_area_notes(sample: Sample, population: pd.DataFrame | None) -> list[str]:
-    """Warn if an area's value is given after all, or if its supposed error predicts the outcome."""
-    units, design, notes = sample.units, sample.design, []
-    for term, j in zip(design.formula.noisy, design.noisy, strict=True):
-        if term.per != "area":
-            continue
-        if population is not None and term.column in population:
-            notes.append(
-                f"{term.column} in the population is not used, since per='area' estimates it from "
-                "the sample. If you know each area's value, make it a plain covariate in both "
-                "tables."
-            )
-        columns = np.column_stack([units.matrix, sample.outcome])
-        within, freedom = (
-            columns - units.means(columns)[units.area],
-            len(columns) - len(units.areas),
-        )
-        others, pair = np.delete(within, [j, -1], axis=1), within[:, [j, -1]]
-        x, y = (pair - others @ np.linalg.lstsq(others, pair, rcond=None)[0]).T
-        if (x @ y) ** 2 * freedom > 12 * (x @ x) * (y @ y):  # chi-squared, p < 0.001
-            notes.append(
-                f"{term.column} predicts {design.formula.outcome} within areas too, so it is "
-                "not one value an area with error, and the intervals may be too narrow. "
-                "Leave out per='area'."
-            )
-    return notes
+def mixture_notes(data: UnitData, draws: Draws, rng: np.random.Generator) -> list[str]:
+    """The two tests of the normal mixture, each the median over a few draws."""
+    mixture = mixture_of(data, data.sample.units, draws, np)
+    spread = np.sqrt(unit_variance(draws) + mixture.variance)
+    by_draw = zip(*np.broadcast_arrays(mixture.log_shares(np), mixture.mean, spread), strict=True)
+    p_values = [
+        mixture_p_values(data.sample, data.categories, Normals(*one), rng) for one in by_draw
+    ]
+    shape, moments = np.median(p_values, axis=0)
+    faults = []
+    if moments < _ALARM:
+        faults.append(f"its coefficients disagree with the robust form's (p = {moments:.1g})")
+    if shape < _ALARM:
+        outcome = data.sample.design.formula.outcome
+        faults.append(f"{outcome} is not normal within the classes (p = {shape:.1g})")
+    if not faults:
+        return []
+    columns, needs = data.categories.columns, ""
+    if data.categories.concentrations:
+        needs = ", with the matrix given in transition="
+    return [
+        f"The mixture may be using the categories of {listing(columns)} to fit the outcome's "
+        f"shape: {' and '.join(faults)}. Its contrasts and intervals may then be wrong. Use the "
+        f"robust form, robust=True{needs}."
+    ]
 
 
 def weak_matrix_notes(

@@ -7,15 +7,15 @@ from saeme_pymc.arrays import Named, Value
 from saeme_pymc.components.outcomes.family import Family
 from saeme_pymc.factories.unit.cells import CrossProducts, cross_products, distinct, sums
 from saeme_pymc.factories.unit.data import UnitData
-from saeme_pymc.factories.unit.equations import mixture_of
+from saeme_pymc.factories.unit.hierarchy import mixture_of
 from saeme_pymc.inputs.samples import Sample
 from saeme_pymc.numerics import densities
 
 
 def collapsed_density(data: UnitData, named: Named) -> Value:
     """Of the outcomes and the written covariates together."""
-    if data.is_exact and data.family.is_normal_mixture:
-        return _from_cross_products(data, cross_products(data.sample), named)
+    if data.is_exact and data.likelihood.is_normal_mixture:
+        return _from_cross_products(data, cross_products(data.sample, data.terms), named)
     if data.is_exact and (of_sums := data.family.of_sums()) is not None:
         return _from_sums(data, of_sums, named)
     return _from_rows(distinct(data).data, named)
@@ -42,6 +42,6 @@ def _from_sums(data: UnitData, family: Family, named: Named) -> Value:
 
 def _from_rows(data: UnitData, named: Named) -> Value:
     sample, mixture = data.sample, mixture_of(data, data.sample.units, named, pt)
-    joint = mixture.log_weight + data.family.class_densities(sample.outcome, mixture, named, pt)
+    joint = mixture.log_weight + data.likelihood.class_densities(sample.outcome, mixture, named, pt)
     terms = densities.log_sum_exp(joint, pt) if len(data.categories.classes) > 1 else joint[0]
     return terms.sum() if np.all(sample.power == 1) else (terms * sample.power).sum()

@@ -10,14 +10,16 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from saeme_pymc.arrays import Bools, Floats, Ints, Named, Value
 from saeme_pymc.components.effects.effect import Effect
-from saeme_pymc.components.effects.independent import Independent
+from saeme_pymc.components.effects.term import intercept_levels
+from saeme_pymc.factories.unit.choose.pilot import Pilot, integrated, pilot_fit
 from saeme_pymc.factories.unit.data import UnitData
-from saeme_pymc.factories.unit.pilot import Pilot, integrated, pilot_fit
-from saeme_pymc.numerics.groups import membership, parents_of
-from saeme_pymc.numerics.normals import Hint, Information, RoughFit
+from saeme_pymc.inputs.groupings import Coded
+from saeme_pymc.numerics.groups import parents_of
+from saeme_pymc.numerics.normals import Hint, Information
 
 _FEW_LEVELS = 40
 
@@ -56,14 +58,14 @@ class Guide(NamedTuple):
         return Information(self.root, self.coefficients.value, self.coefficients.shift(named))
 
 
-def guide_for(data: UnitData, rough: RoughFit) -> Guide:
+def guide_for(data: UnitData) -> Guide:
     """From a pilot fit."""
     data = data.of_population
-    pilot = pilot_fit(data, rough)
+    pilot = pilot_fit(data.sample, data.family, data.effects)
     ordered = sorted(data.effects, key=lambda effect: len(effect.grouping.sampled))
     few = [effect for effect in ordered if effect is not data.effects[0] and _can_rotate(effect)]
     many = [effect for effect in ordered if effect not in few]
-    names = [*(effect.grouping.variable for effect in few), "beta"]
+    names = [*(effect.variable for effect in few), "beta"]
     *leads, last = (_dense_lead(pilot, names[: i + 1]) for i in range(len(names)))
     assert last.rotation is not None
     roots = np.sqrt(last.precision)
@@ -75,7 +77,7 @@ def guide_for(data: UnitData, rough: RoughFit) -> Guide:
 
 
 def _can_rotate(effect: Effect) -> bool:
-    return type(effect) is Independent and len(effect.grouping.sampled) <= _FEW_LEVELS
+    return effect.is_exchangeable and len(effect.grouping.sampled) <= _FEW_LEVELS
 
 
 def _dense_lead(pilot: Pilot, names: list[str]) -> Lead:
@@ -95,29 +97,32 @@ def _dense_lead(pilot: Pilot, names: list[str]) -> Lead:
 def _level_lead(
     data: UnitData, pilot: Pilot, effect: Effect, few: list[Effect], many: list[Effect]
 ) -> Lead:
-    """Each level's weighted mean residual. An effect that crosses it is held at its mode."""
+    """Each column's own regression on the residuals. An effect that crosses it is at its mode."""
     units, weights, residual = pilot.rows.units, pilot.weights, pilot.working
-    own, parents = units.grouped(effect.grouping.key), {}
+    own, parents = intercept_levels(effect, units), {}
     for other in reversed(many):
-        group, name = units.grouped(other.grouping.key), other.grouping.variable
-        is_later, place = many.index(other) > many.index(effect), pilot.places[name]
         if other is effect:
             continue
-        if is_later and parents_of(group.codes, own.codes) is not None:
+        group, place = intercept_levels(other, units), pilot.places[other.variable]
+        is_later = many.index(other) > many.index(effect)
+        if is_later and group is not None and _parents(group, own) is not None:
             kept = 1 / (1 + np.bincount(group.codes, weights) / pilot.prior[place])
             weights = weights * kept[group.codes]
-        elif not is_later and (found := parents_of(own.codes, group.codes)) is not None:
-            parents[name] = found
+        elif not is_later and (found := _parents(own, group)) is not None:
+            parents[other.variable] = found
         else:
-            residual = residual - pilot.mode[place][group.codes]
-    precision = np.bincount(own.codes, weights)
-    average = membership(own.codes, len(precision)) * (weights / precision[own.codes])
+            residual = residual - other.columns(units).times(pilot.mode[place])
+    columns = effect.columns(units).as_sparse()
+    precision = np.maximum(weights @ columns.power(2), 1e-300)
+    regression = sparse.diags_array(1 / precision) @ (columns.T * weights)
 
-    categories = data.categories
-    likely_classes = categories.first_guess(units, data.shares.known).T @ categories.class_matrix
-    slopes = {"beta": average @ (categories.other_columns(units) + likely_classes)}
+    likely_classes = data.categories.first_guess(units, data.shares.held(units))
+    slopes = {"beta": regression @ data.categories.expected_matrix(units, likely_classes)}
     for other in few:
-        group = units.grouped(other.grouping.key)
-        shares = average @ membership(group.codes, len(group.levels)).T
-        slopes[other.grouping.variable] = shares.toarray()
-    return Lead(average @ residual, precision, slopes, parents)
+        slopes[other.variable] = (regression @ other.columns(units).as_sparse()).toarray()
+    return Lead(regression @ residual, precision, slopes, parents)
+
+
+def _parents(fine: Coded | None, coarse: Coded | None) -> Ints | None:
+    """Each fine level's coarse one, if both effects are intercepts and they are nested."""
+    return None if fine is None or coarse is None else parents_of(fine.codes, coarse.codes)

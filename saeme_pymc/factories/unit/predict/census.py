@@ -13,14 +13,16 @@ from saeme_pymc.census.lines import line_table
 from saeme_pymc.census.reading import read_census
 from saeme_pymc.census.request import Found, Request, ceiling_notes, undefined_notes
 from saeme_pymc.census.simulation import STEP, Latent, Simulation, whole_for
+from saeme_pymc.components.effects.fixed import Fixed
+from saeme_pymc.components.effects.term import predictor
 from saeme_pymc.components.outcomes.mixture import Mixture
 from saeme_pymc.components.outcomes.spreads import Even
 from saeme_pymc.errors import InputError, listing
 from saeme_pymc.factories.unit.data import UnitData
-from saeme_pymc.factories.unit.equations import mixture_of
-from saeme_pymc.factories.unit.means import PopulationMeans
-from saeme_pymc.factories.unit.population import target_of
-from saeme_pymc.factories.unit.unnamed import UnnamedClusters, unnamed_notes
+from saeme_pymc.factories.unit.hierarchy import mixture_of
+from saeme_pymc.factories.unit.predict.means import PopulationMeans
+from saeme_pymc.factories.unit.predict.population import target_of
+from saeme_pymc.factories.unit.predict.unnamed import UnnamedClusters, unnamed_notes
 from saeme_pymc.inputs.populations import require_labels
 from saeme_pymc.inputs.samples import Sample
 from saeme_pymc.inputs.units import Units
@@ -58,14 +60,12 @@ class _UnitLaw:
         shape = (len(mixture.mean), 1, len(units.area))
         variance = np.broadcast_to(np.asarray(mixture.variance, dtype=float), shape)[:, 0]
         spread = data.spread.of_census(units, named)
-        return Latent(mixture.mean, shares, variance, spread, data.family.errors(named))
+        return Latent(mixture.mean, shares, variance, spread, data.continuous.errors(named))
 
 
 def _as_written(data: UnitData, units: Units, named: Draws) -> Mixture:
     """``mixture_of`` for covariates that are all true, at a third of its cost."""
-    mean = named["beta"] @ units.matrix.T
-    for grouping in (effect.grouping for effect in data.effects):
-        mean += named[grouping.variable].take(units.grouped(grouping.key).codes, axis=1)
+    mean = predictor([Fixed(), *data.effects], units, named)
     return Mixture(np.zeros((1, len(units.area))), mean[:, None], 0.0, True, units.size)
 
 
@@ -121,7 +121,7 @@ def simulated(data: UnitData, draws: Draws, request: Request, rng: np.random.Gen
 
 
 def _refuse_counts(data: UnitData, request: Request) -> None:
-    if data.family.is_linear:
+    if data.likelihood.is_linear:
         return
     others = [key for key, one in request.indicators.items() if not one.is_linear]
     given = [f"{name}=" for name in ("size", "observed") if getattr(request, name) is not None]

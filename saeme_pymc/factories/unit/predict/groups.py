@@ -9,8 +9,8 @@ from saeme_pymc.arrays import Bools, Draws, Floats, Ints
 from saeme_pymc.baselines.sample_means import direct_columns
 from saeme_pymc.errors import InputError, counted
 from saeme_pymc.factories.unit.data import UnitData
-from saeme_pymc.factories.unit.domains import draw_domains
-from saeme_pymc.factories.unit.population import Target, target_notes
+from saeme_pymc.factories.unit.predict.domains import draw_domains
+from saeme_pymc.factories.unit.predict.population import Target, target_notes
 from saeme_pymc.inputs.groupings import Coded, crossed
 from saeme_pymc.inputs.labels import positions
 from saeme_pymc.numerics.groups import membership

@@ -1,27 +1,21 @@
-"""The population of a unit-level model, and what it says about the true classes' shares."""
+"""A population as the model predicts it, in as few rows as will do."""
 
-from collections.abc import Collection, Sequence
-from dataclasses import replace
+from collections.abc import Collection
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from saeme_pymc.arrays import Bools, Draws, Floats, Ints
-from saeme_pymc.components.covariates.shares import Shares, log_ratios
-from saeme_pymc.errors import listing
+from saeme_pymc.components.effects.term import covariates_read
 from saeme_pymc.factories.unit.data import UnitData
-from saeme_pymc.factories.unit.unnamed import unnamed_notes
-from saeme_pymc.inputs.labels import positions
+from saeme_pymc.factories.unit.predict.unnamed import unnamed_notes
+from saeme_pymc.factories.unit.read import Listed
 from saeme_pymc.inputs.populations import (
     domains_of_sample,
     population_notes,
-    read_population,
     refuse_means,
-    require_labels,
 )
 from saeme_pymc.inputs.samples import Sample
-from saeme_pymc.inputs.table import Table
 from saeme_pymc.inputs.units import Units
 
 _FEW_ROWS = 1000
@@ -39,22 +33,13 @@ class Target(NamedTuple):
     sampled: Ints  # each sampled unit's domain, or −1 if it is not taken to be in the population
 
 
-def read_target(
-    frame: pd.DataFrame,
-    data: UnitData,
-    whole: bool = True,
-    by: Sequence[str] = (),
-    name: str = "population",
-) -> Target:
+def merged_target(listed: Listed, data: UnitData) -> Target:
     """The population, with its rows merged as far as the model allows."""
-    sample = data.sample
-    require_labels(sample)
-    optional = tuple(term.column for term in sample.design.formula.noisy)
-    units = read_population(frame, sample, whole=whole, name=name, optional=optional, by=by)
-    target = target_of(units, frame.columns, data, data.family.is_linear)
-    if not target.is_linear:
-        refuse_means(units, sample, np.ones(len(sample.design.names), dtype=bool))
-    return target._replace(units=merged_for(units, target.is_linear))
+    target = target_of(listed.units, listed.columns, data, data.likelihood.is_linear)
+    curved = np.full(len(data.sample.design.names), not target.is_linear)
+    curved[covariates_read(data.terms)] = True
+    refuse_means(listed.units, data.sample, curved)
+    return target._replace(units=merged_for(listed.units, data, target.is_linear))
 
 
 def target_of(units: Units, columns: Collection[str], data: UnitData, is_linear: bool) -> Target:
@@ -77,11 +62,10 @@ def target_of(units: Units, columns: Collection[str], data: UnitData, is_linear:
     return Target(units, true_classes, error_cov[None], as_written, linear, sampled)
 
 
-def merged_for(units: Units, is_linear: bool) -> Units:
+def merged_for(units: Units, data: UnitData, is_linear: bool) -> Units:
     """As few rows as the model allows."""
-    return units.merged(
-        units.categories if is_linear else np.hstack([units.categories, units.matrix])
-    )
+    kept = units.matrix[:, covariates_read(data.terms)] if is_linear else units.matrix
+    return units.merged(np.hstack([units.categories, kept], dtype=float))
 
 
 def coarsened(units: Units, data: UnitData, draws: Draws) -> Units:
@@ -100,7 +84,8 @@ def coarsened(units: Units, data: UnitData, draws: Draws) -> Units:
     spread = np.round(data.spread.index(units) * 2)
     noisy = units.matrix[:, list(data.sample.design.noisy)]
     noisy = np.round(2 * noisy / data.sample.units.matrix[:, list(data.sample.design.noisy)].std(0))
-    return units.merged(np.column_stack([units.categories, bins, spread, noisy]))
+    read = units.matrix[:, covariates_read(data.terms)]
+    return units.merged(np.column_stack([units.categories, bins, spread, noisy, read]))
 
 
 def target_notes(target: Target | None, sample: Sample) -> list[str]:
@@ -108,28 +93,3 @@ def target_notes(target: Target | None, sample: Sample) -> list[str]:
     if target is None:
         return population_notes(None, sample)
     return population_notes(target.units, sample) + unnamed_notes(sample, target.units)
-
-
-def population_shares(data: UnitData, target: Target | None, table: Table) -> Shares:
-    """A population's true shares are used; its other shares predict the true ones."""
-    shares, categories, units = data.shares, data.categories, data.sample.units
-    if target is None or shares.known is not None:
-        return shares
-    place = positions(units.areas, target.units.areas, "sample", "population")
-    counts = categories.class_counts(target.units)[:, place]
-    if not target.true_classes or shares.basis.size:
-        source = "each area's shares, estimated from the population's"
-        return replace(shares, source=source, population_ratios=log_ratios(counts))
-    possible = counts[:, units.area] > 0
-    for term, name in enumerate(categories.columns):
-        if name in categories.transitions:
-            by_class = categories.transitions[name][categories.classes[:, term]]
-            possible &= by_class[:, units.categories[:, term]] > 0
-    table.refuse(
-        ~possible.any(axis=0),
-        "No true category in the population can give the observed "
-        f"{listing(categories.transitions)}",
-        "Check the matrix's zeros, and population_labels.",
-    )
-    known = np.log(counts / counts.sum(axis=0) + 1e-300)
-    return replace(shares, source="each area's shares in the population", known=known)

@@ -1,5 +1,6 @@
 """A quick fit by penalised quasi-likelihood, which ignores the errors in the covariates."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -8,11 +9,11 @@ from scipy.linalg import solve_triangular
 from scipy.sparse.linalg import splu
 
 from saeme_pymc.arrays import Bools, Floats
-from saeme_pymc.factories.unit.cells import cross_products, distinct
-from saeme_pymc.factories.unit.data import UnitData
+from saeme_pymc.components.effects.effect import Effect
+from saeme_pymc.components.outcomes.family import Family
+from saeme_pymc.components.outcomes.named import likelihood_of
+from saeme_pymc.factories.unit.cells import cross_products, distinct_as_written
 from saeme_pymc.inputs.samples import Sample
-from saeme_pymc.numerics.groups import membership
-from saeme_pymc.numerics.normals import RoughFit
 
 _STEPS, _SETTLED = 20, 0.02
 _WIDTH = 5.0  # of the ridge on the coefficients, near that of their default priors
@@ -21,7 +22,7 @@ _WIDTH = 5.0  # of the ridge on the coefficients, near that of their default pri
 class Pilot(NamedTuple):
     """A weighted linear model that is near the real one, at its mode.
 
-    Its columns are the levels of each effect, then the covariates in an orthonormal basis, and
+    Its columns are those of each effect, then the covariates in an orthonormal basis, and
     last the working outcome.
     """
 
@@ -42,27 +43,29 @@ class Pilot(NamedTuple):
         return solve_triangular(self.triangle, self.start + self.mode[self.places["beta"]])
 
 
-def pilot_fit(data: UnitData, rough: RoughFit) -> Pilot:
+def pilot_fit(sample: Sample, family: Family, effects: Sequence[Effect]) -> Pilot:
     """Schall's (1991) iteration, with a diagonal approximation for the variances."""
-    family, width = data.family, rough.matrix.shape[1]
-    rows, within = distinct(data).data.sample, np.zeros((0, width + 1))
-    if family.is_linear:
-        rows, within = cross_products(data.sample)
+    likelihood, link = likelihood_of(family), family.link
+    rough = likelihood.rough_fit(sample.outcome, sample.units.size, sample.units.matrix)
+    if likelihood.is_linear:
+        rows, within = cross_products(sample, effects)
+    else:
+        rows, within = distinct_as_written(sample), np.zeros((0, rough.matrix.shape[1] + 1))
     y, size, total = rows.outcome, rows.units.size, rows.power.sum()
     scatter = np.vstack([rows.units.matrix * np.sqrt(rows.power)[:, None], within[:, :-1]])
     triangle = np.linalg.qr(scatter, mode="r") / np.sqrt(total)
     basis = solve_triangular(triangle, np.vstack([rows.units.matrix, within[:, :-1]]).T, 1).T
     start = rough.target.mean() * (rows.power @ basis[: len(y)]) / total
-    columns, places = _columns(data, rows, basis)
+    columns, places = _columns(effects, rows, basis)
 
     overall = (rows.power @ y) / (rows.power @ size)
-    linear = family.link((y + overall / 2) / (size + 0.5))
-    dispersion = float(np.mean(rough.noise_var)) if family.is_linear else 1.0
+    linear = link.forward((y + overall / 2) / (size + 0.5))
+    dispersion = float(np.mean(rough.noise_var)) if likelihood.is_linear else 1.0
     prior = np.full(columns.shape[1], (2 / rough.spread) ** 2)
     prior[places["beta"]] = (_WIDTH * rough.spread) ** -2
     for _ in range(_STEPS):
-        mean = family.inverse_link(linear)
-        slope = np.maximum(family.slope(mean) * size, 1e-9)
+        mean = link.inverse(linear)
+        slope = np.maximum(link.slope(mean) * size, 1e-9)
         working, weights = linear + (y - mean * size) / slope, rows.power * slope / dispersion
         all_weights = np.append(weights, np.full(len(within), 1 / dispersion))
         target = np.append(working, within[:, -1]) - basis @ start
@@ -78,10 +81,10 @@ def pilot_fit(data: UnitData, rough: RoughFit) -> Pilot:
         change = np.abs(np.log(prior / pilot.prior)).max()
         if family.parameters:
             ratio = all_weights @ (target - fitted) ** 2 / max(total - used, total / 10)
-            ratio = max(ratio, 1e-3 if family.is_linear else 1 / dispersion)
+            ratio = max(ratio, 1e-3 if likelihood.is_linear else 1 / dispersion)
             dispersion, change = dispersion * ratio, max(change, abs(np.log(ratio)))
         moved = (fitted + basis @ start)[: len(y)]
-        if not family.is_linear:
+        if not likelihood.is_linear:
             change = max(change, np.sqrt(np.average((moved - linear) ** 2, weights=weights)))
             moved = np.minimum(moved, np.maximum(linear, 0) + 3)  # an exponential overshoots
         linear = moved
@@ -103,15 +106,14 @@ def integrated(products: sparse.csc_array, prior: Floats, gone: Bools) -> tuple[
 
 
 def _columns(
-    data: UnitData, rows: Sample, basis: Floats
+    effects: Sequence[Effect], rows: Sample, basis: Floats
 ) -> tuple[sparse.csr_array, dict[str, slice]]:
     parts, places, first = [], {}, 0
-    for effect in data.effects:
-        group = rows.units.grouped(effect.grouping.key)
-        part = membership(group.codes, len(group.levels)).T.tocsr()
-        part.resize((len(basis), len(group.levels)))  # the rows of scatter are in no group
+    for effect in effects:
+        part = effect.columns(rows.units).as_sparse()
+        part.resize((len(basis), part.shape[1]))  # an effect is constant within a cell
         parts.append(part)
-        places[effect.grouping.variable] = slice(first, first := first + len(group.levels))
+        places[effect.variable] = slice(first, first := first + part.shape[1])
     places["beta"] = slice(first, first + basis.shape[1])
     return sparse.hstack([*parts, sparse.csr_array(basis)], format="csr"), places
 

@@ -11,13 +11,15 @@ import numpy as np
 from scipy import stats
 
 from saeme_pymc.arrays import Floats
+from saeme_pymc.components.covariates.shares import Shares
 from saeme_pymc.components.outcomes.family import Family
 from saeme_pymc.components.outcomes.flexible import Flexible
 from saeme_pymc.components.outcomes.gaussian import Gaussian
 from saeme_pymc.components.outcomes.robust import RobustGaussian
 from saeme_pymc.errors import listing
-from saeme_pymc.factories.unit.data import UnitData
-from saeme_pymc.factories.unit.normality import Normals, mixture_p_values
+from saeme_pymc.factories.unit.choose.normality import Normals, mixture_p_values
+from saeme_pymc.inputs.samples import Sample
+from saeme_pymc.inputs.units import Units
 from saeme_pymc.numerics import densities
 from saeme_pymc.numerics.groups import group_sums
 
@@ -33,27 +35,27 @@ class Form(NamedTuple):
     """The family, with the reason for ``print(model)`` and any warning."""
 
     family: Family
-    reason: str
+    reason: str | None
     notes: list[str]
 
 
-def suited_form(data: UnitData) -> Form:
+def suited_form(sample: Sample, shares: Shares) -> Form:
     """The normal mixture, unless the outcome speaks against it."""
-    normals, categories = quick_mixture(data), data.categories
-    p_value = min(mixture_p_values(data, normals, np.random.default_rng(0)))
-    shares = np.exp(normals.log_shares)
-    between = (shares * (normals.mean - (shares * normals.mean).sum(axis=0)) ** 2).sum(axis=0)
+    normals, categories = quick_mixture(sample, shares), shares.categories
+    p_value = min(mixture_p_values(sample, categories, normals, np.random.default_rng(0)))
+    chances = np.exp(normals.log_shares)
+    between = (chances * (normals.mean - (chances * normals.mean).sum(axis=0)) ** 2).sum(axis=0)
     is_far_apart = between.mean() > _FAR_APART * np.mean(normals.spread**2)
-    is_identified = categories.is_pinned(data.sample.units)
+    is_identified = categories.is_pinned(sample.units)
     alarm = _ALARM_WHEN_CHEAP if is_identified and not is_far_apart else _ALARM_WHEN_COSTLY
     if p_value >= alarm:
         return Form(Gaussian(), f"the outcome looks normal in its classes (p = {p_value:.1g})", [])
     reason = f"the outcome does not look normal in its classes (p = {p_value:.1g})"
     if is_identified:
         return Form(RobustGaussian(), reason, [])
-    outcome, columns = data.sample.design.formula.outcome, listing(categories.columns)
+    outcome, columns = sample.design.formula.outcome, listing(categories.columns)
     remedy = "Give the matrix in transition=, or some true categories in validation=."
-    if is_evenly_spread(data):
+    if is_evenly_spread(sample):
         note = (
             f"{outcome} is not normal, so flexible residuals were used. The coefficients of "
             f"{columns} rest on their having one shape in every category. {remedy}"
@@ -67,9 +69,9 @@ def suited_form(data: UnitData) -> Form:
     return Form(RobustGaussian(), f"{reason}, and is unevenly spread", [note])
 
 
-def is_evenly_spread(data: UnitData) -> bool:
+def is_evenly_spread(sample: Sample) -> bool:
     """Whether one distribution of errors, shifted about, can serve every area and class."""
-    units, y = data.sample.units, data.sample.outcome
+    units, y = sample.units, sample.outcome
     fitted = (units.matrix @ np.linalg.lstsq(units.matrix, y / y.std(), rcond=None)[0]).round(9)
     residual = y / y.std() - fitted
     if abs(stats.skew(residual)) > _MOST_SKEWED or _go_together(fitted, np.abs(residual)):
@@ -91,11 +93,11 @@ def _go_together(level: Floats, spread: Floats) -> bool:
     return bool(abs(found.statistic) > _UNEVEN and found.pvalue < 0.01)
 
 
-def quick_mixture(data: UnitData) -> Normals:
+def quick_mixture(sample: Sample, shares: Shares) -> Normals:
     """By expectation and maximisation, with area effects that are shrunken means."""
-    units, y, categories = data.sample.units, data.sample.outcome, data.categories
-    others, coding = categories.other_columns(units), categories.class_matrix
-    prior = posterior = categories.first_guess(units, data.shares.known)
+    units, y, categories = sample.units, sample.outcome, shares.categories
+    others, coding = categories.other_columns.columns(units).values, categories.class_matrix
+    prior = posterior = categories.first_guess(units, shares.held(units))
     effect, area_var = np.zeros(len(units.areas)), y.var() / 10
     for _ in range(_STEPS):
         expected = others + posterior.T @ coding
@@ -109,16 +111,17 @@ def quick_mixture(data: UnitData) -> Normals:
         posterior = np.exp(densities.normalise(np.log(prior) - (y - mean) ** 2 / unit_var / 2, np))
         left = 1 / (1 / area_var + units.sizes / unit_var)
         effect = left * np.bincount(units.area, y - expected @ beta) / unit_var
-        area_var, prior = np.mean(effect**2 + left), _class_prior(data, posterior)
+        area_var, prior = np.mean(effect**2 + left), _class_prior(units, shares, posterior)
     return Normals(np.log(prior), mean, np.full(mean.shape, np.sqrt(unit_var)))
 
 
-def _class_prior(data: UnitData, posterior: Floats) -> Floats:
+def _class_prior(units: Units, shares: Shares, posterior: Floats) -> Floats:
     """Classes × units, given the written categories, with whatever is unknown estimated anew."""
-    units, categories, log_shares = data.sample.units, data.categories, data.shares.known
+    categories, log_shares = shares.categories, shares.held(units)
     if log_shares is None:
         counts = group_sums(units.area, posterior.T, len(units.areas)).T
-        log_shares = np.log(counts + _POOLED_UNITS * posterior.mean(axis=1, keepdims=True) + 1e-9)
+        pooled = counts + _POOLED_UNITS * posterior.mean(axis=1, keepdims=True)
+        log_shares = np.log(pooled + 1e-9)[:, units.area]
     matrices = {}
     for term, name in enumerate(categories.columns):
         if name in categories.concentrations:

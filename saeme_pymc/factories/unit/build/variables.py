@@ -1,0 +1,107 @@
+"""The variables of the hierarchy: its parameters with their priors, and then the data."""
+
+from collections.abc import Sequence
+from functools import partial
+
+import pytensor.tensor as pt
+
+from saeme_pymc.building.builder import Builder, new_model
+from saeme_pymc.building.laws import LogDensity
+from saeme_pymc.building.priors import Priors
+from saeme_pymc.components.effects.effect import Effect, add_effect
+from saeme_pymc.factories.unit.build.collapsed import collapsed_density
+from saeme_pymc.factories.unit.build.guide import Lead, guide_for
+from saeme_pymc.factories.unit.build.written import (
+    draw_written,
+    written_density,
+    written_terms,
+    written_values,
+)
+from saeme_pymc.factories.unit.data import UnitData
+from saeme_pymc.factories.unit.hierarchy import draw_outcomes, mixture_of, recorded_density
+from saeme_pymc.numerics.normals import Hint
+
+
+def variables(data: UnitData, priors: Priors) -> Builder:
+    """The regression, the model of the true covariates, and the likelihood of both."""
+    units = data.sample.units
+    with new_model(priors) as build:
+        _regression(build, data)  # δ, γ, β, u and v
+        data.spread.variables(build, units)
+        data.noisy.variables(build, units)  # w
+        data.categories.variables(build, units)  # p
+        data.shares.variables(build, units)  # π
+        _likelihood(build, data)
+    return build
+
+
+def _regression(build: Builder, data: UnitData) -> None:
+    """The coefficients and the effects, in the order in which the guide leads the sampler."""
+    sample, names = data.sample, data.sample.design.names
+    rough = data.likelihood.rough_fit(sample.outcome, sample.units.size, sample.units.matrix)
+    guide = guide_for(data)
+    data.family.variables(build, rough)
+    _effects(build, guide.before, rough.spread)
+    rough = rough._replace(information=guide.information(build.named))
+    build.dimensions({"coefficient": names})
+    build.derived("beta", build.coefficients("beta", names, rough), "coefficient")
+    _effects(build, guide.after, rough.spread)
+    for effect in data.effects:
+        if not effect.in_population:
+            _sampling_error(build, effect, rough.spread)
+
+
+def _effects(build: Builder, leads: Sequence[tuple[Effect, Lead]], spread: float) -> None:
+    for effect, lead in leads:
+        prior, hint = add_effect(build, effect, spread), lead.hint(build.named)
+        build.normal(effect.variable, prior, hint, effect.grouping.dim, rotation=lead.rotation)
+
+
+def _sampling_error(build: Builder, effect: Effect, spread: float) -> None:
+    """The data cannot tell it from the area's effect, so it needs no guide."""
+    prior, grouping = add_effect(build, effect, spread), effect.grouping
+    if isinstance(prior.variance, float):
+        build.derived(effect.variable, prior.mean, grouping.dim)
+    else:
+        build.normal(effect.variable, prior, Hint(0.0, 0.0), grouping.dim)
+
+
+def _likelihood(build: Builder, data: UnitData) -> None:
+    """y given z and s, and then z and s. The sampler takes both at once, which is quicker."""
+    y, family = data.sample.recorded, data.family
+    data.likelihood.derived(build, partial(mixture_of, data, data.sample.units, build.named, pt))
+    both = collapsed_density(data, build.named) + data.scale.log_slope(y) @ data.sample.power
+
+    build.dimensions({"unit": range(len(y))})
+    if terms := written_terms(data):
+        build.dimensions({"written_term": terms})
+    build.observed(
+        data.sample.design.formula.outcome,
+        y,
+        "unit",
+        title=family.name,
+        inputs=build.variables_in(both),
+        log_density=_powered(data, partial(recorded_density, data, xp=pt)),
+        draw=partial(draw_outcomes, data),
+        shortcut=both,
+    )
+    if terms:
+        build.observed(
+            "observed_covariates",
+            written_values(data),
+            "unit",
+            "written_term",
+            title="WithError",
+            inputs=build.variables_in(written_density(data, written_values(data), build.named, pt)),
+            log_density=_powered(data, partial(written_density, data, xp=pt)),
+            draw=partial(draw_written, data),
+            shortcut=0.0,
+            is_outcome=False,
+        )
+
+
+def _powered(data: UnitData, log_density: LogDensity) -> LogDensity:
+    powers = data.sample.powers
+    if powers is None:
+        return log_density
+    return lambda value, inputs: log_density(value, inputs) * powers

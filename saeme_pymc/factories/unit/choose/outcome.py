@@ -1,0 +1,75 @@
+"""The family, its form and the spread of a unit-level model, from the user's options."""
+
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from saeme_pymc.baselines.scales import Constants
+from saeme_pymc.components.covariates.misclassified import Misclassified
+from saeme_pymc.components.covariates.shares import Shares
+from saeme_pymc.components.outcomes.family import Family
+from saeme_pymc.components.outcomes.flexible import Flexible
+from saeme_pymc.components.outcomes.gaussian import Gaussian
+from saeme_pymc.components.outcomes.named import family_named
+from saeme_pymc.components.outcomes.spreads import Even, Spread, spread_by_area
+from saeme_pymc.errors import InputError, check_choice, read_flag
+from saeme_pymc.factories.unit.choose.form import Form, is_evenly_spread, suited_form
+from saeme_pymc.inputs.samples import Sample
+
+ResidualsName = Literal["normal", "flexible"]
+
+
+class OutcomeOptions(NamedTuple):
+    """As ``unit_level`` was given them."""
+
+    family: str
+    robust: bool | None
+    transform: str | None
+    residuals: ResidualsName | None
+    constants: Constants
+
+
+def asked_family(options: OutcomeOptions, misclassified: bool) -> Family:
+    """The family, if the options go together."""
+    check_choice("residuals", options.residuals, (None, "normal", "flexible"))
+    robust = options.robust is not None and read_flag("robust", options.robust)
+    family = family_named(options.family, robust, misclassified=misclassified)
+    asked = [name for name in ("transform", "residuals") if getattr(options, name) is not None]
+    if asked and not isinstance(family, Gaussian):
+        raise InputError(
+            f"{asked[0]}= is for a continuous outcome, and family={options.family!r} has a link "
+            "and errors of its own. Leave it out."
+        )
+    if robust and (options.transform is not None or options.residuals == "flexible"):
+        raise InputError(
+            "robust=True models only the outcome's mean, while a transform or flexible residuals "
+            "need its whole distribution. Leave robust out, and use residuals='flexible'."
+        )
+    by_default = options.residuals is None and options.transform is not None
+    return Flexible() if options.residuals == "flexible" or by_default else family
+
+
+def form_of(sample: Sample, shares: Shares, asked: Family, options: OutcomeOptions) -> Form:
+    """The form that suits the outcome, if that was left open, and else the one asked for."""
+    is_open = all(x is None for x in (options.robust, options.residuals, options.transform))
+    if is_open and shares.categories.columns and isinstance(asked, Gaussian):
+        return suited_form(sample, shares)
+    if not isinstance(asked, Flexible) or options.transform is not None or is_evenly_spread(sample):
+        return Form(asked, None, [])
+    note = (
+        f"{sample.design.formula.outcome} is very skewed or its spread follows its level. "
+        "Flexible residuals then track each area's typical value and not its mean, so the "
+        "intervals may be much too narrow. Add a transform, or leave residuals= out."
+    )
+    return Form(asked, None, [note])
+
+
+def spread_of(sample: Sample, family: Family, categories: Misclassified) -> Spread:
+    """Flexible errors under a transform have a size of their own in each area."""
+    if not isinstance(family, Flexible) or sample.untransformed is None:
+        return Even()
+    if "spread" in sample.units.groups:
+        raise InputError("The name sigma_spread is taken. Rename the grouping column spread.")
+    exact = np.where(categories.class_matrix.any(axis=0), 0.0, 1.0)
+    exact[np.array(sample.design.noisy, dtype=int)] = 0
+    return spread_by_area(sample.units, sample.outcome, sample.power, exact)

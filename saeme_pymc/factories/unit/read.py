@@ -1,0 +1,248 @@
+"""The first step: the user's tables in, and checked arrays out. Nothing is estimated here."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from saeme_pymc.arrays import Floats
+from saeme_pymc.building.priors import Priors
+from saeme_pymc.components.covariates.misclassified import (
+    INFORMATIVE,
+    Misclassified,
+    concentrations,
+)
+from saeme_pymc.components.covariates.noisy_units import NoisyUnits
+from saeme_pymc.components.effects.effect import Effect
+from saeme_pymc.components.effects.named import area_effect, group_effects
+from saeme_pymc.components.outcomes.family import Family
+from saeme_pymc.components.outcomes.named import likelihood_of
+from saeme_pymc.errors import InputError, check_choice, listing
+from saeme_pymc.inputs.design import read_design
+from saeme_pymc.inputs.error_cov import read_error_cov
+from saeme_pymc.inputs.kinds import Neighbours, Transitions
+from saeme_pymc.inputs.labels import lookalike_notes
+from saeme_pymc.inputs.populations import read_population, require_labels
+from saeme_pymc.inputs.samples import (
+    PopulationLabels,
+    Sample,
+    read_transitions,
+    require_replicates,
+    sample_of,
+)
+from saeme_pymc.inputs.table import Table, table_of
+from saeme_pymc.inputs.transition import check_invertible
+from saeme_pymc.inputs.trials import Trials
+from saeme_pymc.inputs.unit_survey import CLUSTER, SurveyNames, read_survey
+from saeme_pymc.inputs.units import Units
+from saeme_pymc.inputs.validation import Validation, read_validation
+
+_MOST_CLASSES = 200
+
+
+class Listed(NamedTuple):
+    """A population, row by row as it was given."""
+
+    units: Units
+    columns: pd.Index  # it may lack those of the me terms
+
+
+class Inputs(NamedTuple):
+    """All that the user stated."""
+
+    sample: Sample
+    table: Table  # the sample as it was given, for the messages that name its rows
+    family: Family
+    categories: Misclassified
+    noisy: NoisyUnits
+    effects: tuple[Effect, ...]  # the areas' own, and then the formula's
+    population: Listed | None
+    notes: list[str]
+
+
+def read(
+    formula: str,
+    frame: pd.DataFrame,
+    population: pd.DataFrame | None,
+    *,
+    area: str,
+    count: str | int | None,
+    labels: PopulationLabels | None,
+    family: Family,
+    trials: Trials | None,
+    survey: SurveyNames,
+    transition: Transitions | None,
+    validation: Validation | None,
+    neighbours: Neighbours | None,
+    heavy_tails: bool,
+    priors: Priors,
+) -> Inputs:
+    """``unit_level`` describes the arguments."""
+    table = table_of(frame, "sample", area)
+    design, matrix = read_design(formula, table, takes_effects=True)
+    plain = sample_of(design, matrix, table, count, labels, trials)
+    _check_outcome(plain, table, family)
+    sample, notes = _with_survey(plain, table, survey)
+    validated = read_validation(validation, design, table)
+    sample = replace(sample, units=replace(sample.units, validated=validated.in_sample))
+    categories = _read_categories(sample, transition, family, priors, validated.outside)
+    _check_validated(categories, sample.units, table)
+    noisy = _read_noisy(sample, table)
+
+    listed = None if population is None else read_listed(population, sample)
+    areas = sample.units.areas if listed is None else listed.units.areas
+    own = area_effect(areas, sample.units.areas, neighbours, heavy_tails)
+    effects = (own, *group_effects(plain.units.groups))
+    notes += lookalike_notes(sample.units.areas, area)
+    for name, group in sample.units.groups.items():
+        notes += lookalike_notes(group.levels, name)
+    notes += _per_area_notes(sample, population)
+    return Inputs(sample, table, family, categories, noisy, effects, listed, notes)
+
+
+def read_listed(
+    frame: pd.DataFrame,
+    sample: Sample,
+    whole: bool = True,
+    by: Sequence[str] = (),
+    name: str = "population",
+) -> Listed:
+    """A population for this sample. ``whole`` says that it must hold every sampled area."""
+    require_labels(sample)
+    optional = tuple(term.column for term in sample.design.formula.noisy)
+    units = read_population(frame, sample, whole=whole, name=name, optional=optional, by=by)
+    return Listed(units, frame.columns)
+
+
+def _check_outcome(sample: Sample, table: Table, family: Family) -> None:
+    """Refuse an outcome that the family cannot have, or cannot tell from the effects."""
+    column, size = sample.design.formula.outcome, sample.units.size
+    family.check(table, column, sample.outcome, size)
+    if family.size_keyword == "trials" and np.array_equal(sample.outcome, size):
+        raise InputError(f"{column} always equals its trials, so there is nothing to model.")
+    if family.parameters or family.size_keyword is None:
+        require_replicates(sample.units)
+
+
+def _with_survey(sample: Sample, table: Table, names: SurveyNames) -> tuple[Sample, list[str]]:
+    """The sample with its design, if it has one, and the warnings about that."""
+    if all(name is None for name in names):
+        return sample, []
+    survey, clusters, notes = read_survey(table, sample.units, names)
+    groups = sample.units.groups if clusters is None else sample.units.groups | {CLUSTER: clusters}
+    return replace(sample, units=replace(sample.units, groups=groups), survey=survey), notes
+
+
+def _read_categories(
+    sample: Sample,
+    transition: Transitions | None,
+    family: Family,
+    priors: Priors,
+    validated: Mapping[str, Floats],
+) -> Misclassified:
+    """The ``mc`` terms, if this family can identify them. ``validated`` counts other units."""
+    design = sample.design
+    columns, known = design.formula.misclassified, read_transitions(transition, design)
+    unknown = [name for name in columns if name not in known]
+    if both := [name for name in validated if name in known]:
+        raise InputError(
+            f"The matrix of {listing(both)} is given, so a validation table has nothing to add. "
+            "Leave out one of transition= and validation=."
+        )
+    alphas = {
+        name: concentrations(name, design.levels[name], priors, validated.get(name))
+        for name in unknown
+    }
+    classes = math.prod(len(design.levels[name]) for name in columns)
+    if classes > _MOST_CLASSES:
+        raise InputError(
+            f"The mc terms have {classes:,} combinations of categories, and at most "
+            f"{_MOST_CLASSES} can be summed over. Merge categories, or take a reliable column as "
+            "exact."
+        )
+    categories = Misclassified(design, known, alphas)
+    if (reason := likelihood_of(family).needs_matrix()) is not None:
+        if vague := categories.vague(sample.units):
+            raise InputError(
+                f"{reason}, so a weak effect cannot be told from much "
+                f"misclassification of {listing(vague)}. Give its matrix in transition=, or a "
+                f"Dirichlet prior worth at least {INFORMATIVE} validated units a row, as "
+                f"priors={{'transition[{vague[0]}]': ...}}, or so many units in validation=."
+            )
+        for name, matrix in known.items():
+            check_invertible(matrix, name, design.levels[name])
+    return categories
+
+
+def _check_validated(categories: Misclassified, units: Units, table: Table) -> None:
+    """Refuse a unit whose true and written categories the matrix rules out."""
+    if units.validated is None:
+        return
+    matrices = categories.transitions | categories.concentrations
+    for term, name in enumerate(categories.columns):
+        true = units.validated[:, term]
+        table.refuse(
+            (true >= 0) & (matrices[name][true, units.categories[:, term]] == 0),
+            f"The matrix of {name} rules out the validated and the written category together",
+            "Check those rows, and the zeros of the matrix or its prior.",
+        )
+
+
+def _read_noisy(sample: Sample, table: Table) -> NoisyUnits:
+    """The ``me`` terms, with each unit's known error covariance."""
+    terms = sample.design.formula.noisy
+    for term in terms:
+        term.allow_only(("var", "se", "cov", "true_var", "per"), "unit_level")
+        check_choice(f"per in me({term.column})", term.per, (None, "unit", "area"))
+    error_cov = read_error_cov(terms, table)
+    for j, term in enumerate(terms):
+        observed = sample.units.matrix[:, sample.design.noisy[j]].var(ddof=1)
+        if term.true_var is not None:
+            possible = isinstance(term.true_var, float) and 0 < term.true_var < observed
+            if term.per == "area" or not possible:
+                raise InputError(
+                    f"true_var in me({term.column}) must be a number between 0 and the variance of "
+                    f"{term.column} in the sample, {observed:.4g}, and does not go with per='area'."
+                )
+        elif term.per == "area" and (term.var is not None or term.se is not None):
+            remedy = "Units that measure one value of their area need some error; or leave it out."
+            table.refuse(
+                error_cov[:, j, j] == 0, f"The error variance of {term.column} is zero", remedy
+            )
+        elif np.median(error_cov[:, j, j]) >= observed:
+            raise InputError(
+                f"The error variance of {term.column} is above its whole variance in the sample, "
+                f"{observed:.4g}. Check var= against se=, or drop the covariate."
+            )
+    return NoisyUnits(sample.design, error_cov)
+
+
+def _per_area_notes(sample: Sample, population: pd.DataFrame | None) -> list[str]:
+    """Warn if an area's value is given after all, or if its supposed error predicts the outcome."""
+    units, design, notes = sample.units, sample.design, []
+    for term, j in zip(design.formula.noisy, design.noisy, strict=True):
+        if term.per != "area":
+            continue
+        if population is not None and term.column in population:
+            notes.append(
+                f"{term.column} in the population is not used, since per='area' estimates it from "
+                "the sample. If you know each area's value, make it a plain covariate in both "
+                "tables."
+            )
+        columns = np.column_stack([units.matrix, sample.outcome])
+        within, freedom = (
+            columns - units.means(columns)[units.area],
+            len(columns) - len(units.areas),
+        )
+        others, pair = np.delete(within, [j, -1], axis=1), within[:, [j, -1]]
+        x, y = (pair - others @ np.linalg.lstsq(others, pair, rcond=None)[0]).T
+        if (x @ y) ** 2 * freedom > 12 * (x @ x) * (y @ y):  # chi-squared, p < 0.001
+            notes.append(
+                f"{term.column} predicts {design.formula.outcome} within areas too, so it is "
+                "not one value an area with error, and the intervals may be too narrow. "
+                "Leave out per='area'."
+            )
+    return notes
