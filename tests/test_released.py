@@ -16,6 +16,7 @@ from released_cases import (
 
 POSITIONAL = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
 CHOSEN_NOW = ("robust",)  # its default follows the outcome; the densities below hold for False
+CORRECTED = ("unit, known matrix and a register",)  # its shares are held: see test_unit_shares.py
 
 
 @pytest.mark.parametrize("release", RELEASES)
@@ -57,7 +58,9 @@ def test_each_released_key_of_a_spec_takes_what_it_took(release, table):
         assert now[key] == before or now[key].startswith(f"{before} or "), key
 
 
-@pytest.mark.parametrize(("release", "case"), every_entry("densities"))
+@pytest.mark.parametrize(
+    ("release", "case"), [entry for entry in every_entry("densities") if entry[1] not in CORRECTED]
+)
 def test_the_log_density_and_its_gradient_are_the_released_ones(release, case):
     found = density_at_fixed_points(case, release)
     released = np.array(recorded("densities", release)[case])

@@ -24,6 +24,7 @@ SAMPLE = pd.DataFrame(
         "skewed": 0.75 * TRUE + _EFFECT + RNG.gamma(2, 0.5**0.5, 1200),
         "bounded": RNG.beta(3 * _SHARE, 3 * (1 - _SHARE)),
         "high": 1 * (RNG.random(1200) < _SHARE),
+        "near": TRUE + _EFFECT + RNG.normal(size=1200),
     }
 )
 PAIRS = SAMPLE.dropna().rename(columns={"checked": "true", "z": "observed"})
@@ -42,7 +43,8 @@ def model_of(outcome, data=SAMPLE, **options):
         ("normal", {}, "normal"),
         ("bounded", KNOWN, "robust"),
         ("skewed", KNOWN, "robust"),
-        ("skewed", {}, "flexible"),
+        ("skewed", {}, "robust"),
+        ("near", {}, "robust"),
         ("bounded", {"validation": {"z": "checked"}}, "robust"),
         ("bounded", KNOWN | {"robust": False}, "normal"),
         ("bounded", KNOWN | {"residuals": "normal"}, "normal"),
@@ -72,6 +74,8 @@ def test_the_default_finds_a_bounded_outcomes_contrast_where_the_mixture_does_no
 def test_an_odd_shape_with_an_unknown_matrix_gets_a_warning():
     for outcome in ("skewed", "bounded"):
         assert "validation=" in repr(model_of(outcome))
+    assert "not identified" in repr(model_of("skewed", transform="log_shift"))
+    assert "not identified" not in repr(model_of("normal"))  # its classes lie far apart
     assert "much too narrow" in repr(model_of("bounded", **KNOWN, residuals="flexible"))
 
 

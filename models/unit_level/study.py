@@ -257,8 +257,10 @@ if __name__ == "__main__":
     from models.unit_level.calibration import calibration
     from models.unit_level.defaults import default_form, validation
     from models.unit_level.pseudo_eblup import pseudo_eblup
+    from models.unit_level.unknown_matrices import unknown_matrices
 
     card = card_beside(__file__)
-    for part in (paper, on_schools, shapes, default_form, validation, pseudo_eblup, calibration):
+    parts = (paper, on_schools, shapes, default_form, unknown_matrices, validation)
+    for part in (*parts, pseudo_eblup, calibration):
         if card.wants(part.__name__):
             part(card)

@@ -87,15 +87,15 @@ class Builder:
         width: float,
         start: float,
         label: str | None = None,
-        may_vanish: bool = True,
+        shape: float | None = None,
     ) -> Tensor:
-        """A standard deviation: half-normal by default, or a gamma if it is known not to vanish.
+        """A standard deviation: half-normal, or with a ``shape`` a gamma, whose mean is the width.
 
         ``label`` is its prior's name, for the scales that the papers' priors do not cover.
         """
         default = {"dist": "HalfNormal", "sigma": float(width)}
-        if not may_vanish:
-            default = {"dist": "Gamma", "alpha": 2.0, "beta": 2 / float(width)}
+        if shape is not None:
+            default = {"dist": "Gamma", "alpha": shape, "beta": shape / float(width)}
         prior = self.priors.choose(label or name, "scale", default, in_paper=label is None)
         if "on" not in prior:
             return self.random(name, prior, start=start, label=label)

@@ -95,6 +95,12 @@ class Priors:
         self.used[_CANDIDATES] = {"dist": "Horseshoe", "expected": float(expected)}
         return float(expected)
 
+    def set_aside(self, name: str) -> bool:
+        """Forget the user's prior for a parameter that the data made needless, if there is one."""
+        was_given = name in self.given
+        self.given = {other: prior for other, prior in self.given.items() if other != name}
+        return was_given
+
     def listed(self) -> tuple[list[str], list[str]]:
         """The lines of ``print(model)`` for the priors that can be changed, and for the others."""
         used = {name: describe(prior) for name, prior in self.used.items()}

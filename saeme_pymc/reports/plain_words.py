@@ -51,6 +51,10 @@ PLAIN = {
         "The data say little about how often a category is recorded wrongly, so the size of its "
         "effect rests on an assumption."
     ),
+    "are not identified, since": (
+        "The data cannot show how often a category is recorded wrongly, so the size of its effect "
+        "rests on an assumption."
+    ),
     "the model disagrees with the survey": (
         "Over all areas together the model misses the survey's own figure, so every area may be "
         "too high or too low."

@@ -25,21 +25,28 @@ SharesName = Literal["by_area", "uniform"]
 
 @record("class_shares")
 class Shares(UnitCovariates):
-    """Known shares, or a multinomial logit on the exact covariates with area effects."""
+    """A multinomial logit on the exact covariates and the area, which is held or sampled."""
 
     categories: Misclassified
     source: str
     basis: Floats  # the predictors of a row's class are (row − centre) @ basis
     centre: Floats
-    known: Floats | None = None  # the sampled areas' log-shares
+    known: Floats | None = None  # the sampled areas' logits, if they are held
     population_ratios: Floats | None = None  # else the population's log-ratios, if it has any
+    slopes: Floats | None = None  # classes × predictors, if they are held too
+    is_pooled: bool = False  # the held logits are the whole sample's, and serve for any area
 
     @property
     def from_population(self) -> bool:
         """Whether the fit read its population's categories."""
         if self.known is None:
             return self.population_ratios is not None
-        return bool(self.known.any())
+        return bool(self.known.any()) and not self.is_pooled
+
+    @property
+    def is_anchored(self) -> bool:
+        """Whether they are those of a register of the true classes."""
+        return self.known is not None and self.from_population
 
     def held(self, units: Units) -> Floats | None:
         """The log-shares of sampled units, if they are not estimated in the fit."""
@@ -49,11 +56,14 @@ class Shares(UnitCovariates):
         """Classes × units."""
         if len(self.categories.classes) == 1:
             return xp.zeros((1, len(units.area)))
-        logits = named.get("class_logit", self.known)
-        if "share_beta" not in named:
+        logits, slopes = named.get("class_logit", self.known), named.get("share_beta", self.slopes)
+        if slopes is None:
             return densities.normalise(logits, xp)[..., units.area]
-        predictors = (units.matrix - self.centre) @ self.basis
-        return densities.normalise(logits[..., units.area] + named["share_beta"] @ predictors.T, xp)
+        return densities.normalise(logits[..., units.area] + slopes @ self.predictors(units).T, xp)
+
+    def predictors(self, units: Units) -> Floats:
+        """The principal components of the exact covariates."""
+        return (units.matrix - self.centre) @ self.basis
 
     def variables(self, build: "Builder", units: Units) -> None:
         """The multinomial logit, if the shares are not known."""
@@ -84,10 +94,11 @@ class Shares(UnitCovariates):
     def for_areas(
         self, draws: Draws, units: Units, seen: Ints, rng: np.random.Generator
     ) -> dict[str, Floats]:
-        """The classes' logits. Known shares are equal, or else the true classes are known too."""
+        """The classes' logits. Held shares are common, or else the true classes are known too."""
         classes = len(self.categories.classes)
         if self.known is not None:
-            return {"class_logit": np.zeros((len(draws["beta"]), classes, len(units.areas)))}
+            logits = np.zeros((len(draws["beta"]), classes, len(units.areas)))
+            return {"class_logit": logits + self.known[:, :1] if self.is_pooled else logits}
         mean = _expected_ratios(draws, log_ratios(self.categories.class_counts(units)))
         prior = Normal(mean, draws["sigma_share"][:, None, None] ** 2)
         ratios = fitted_or_new(draws["share_contrast"], seen, prior, rng)

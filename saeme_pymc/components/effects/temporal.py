@@ -79,7 +79,7 @@ class RandomWalk(Dynamics):
 
 def _add_innovation(build: "Builder", spread: float) -> None:
     """Areas do change. A prior that peaks at zero makes the intervals of changes too narrow."""
-    build.scale("sigma_innovation", width=2 * spread, start=spread / 4, may_vanish=False)
+    build.scale("sigma_innovation", width=2 * spread, start=spread / 4, shape=2.0)
 
 
 def stationary_moves(state: str, rho: Value, variance: Value, periods: Periods) -> list[Move]:

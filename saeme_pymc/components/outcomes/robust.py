@@ -10,7 +10,7 @@ from saeme_pymc.components.outcomes.gaussian import Gaussian, unit_variance
 from saeme_pymc.components.outcomes.likelihood import Residuals
 from saeme_pymc.components.outcomes.mixture import Mixture
 from saeme_pymc.numerics import densities
-from saeme_pymc.numerics.normals import Normal
+from saeme_pymc.numerics.normals import Normal, RoughFit
 from saeme_pymc.records import record
 
 if TYPE_CHECKING:
@@ -55,6 +55,24 @@ class RobustGaussian(Gaussian):
         """Pearson's residuals."""
         found = super().residuals(outcome, mixture, draws)
         return found._replace(standardised=(outcome - found.fitted) * np.sqrt(found.information))
+
+
+@record("unpinned_gaussian_family")
+class Unpinned(RobustGaussian):
+    """The robust form under a matrix that is not known, where the outcome's shape tells nothing."""
+
+    def variables(self, build: "Builder", rough: RoughFit) -> None:
+        """σ, within about a factor of two of the written categories' residual sd.
+
+        The data show only σ² plus the variance between classes. A flatter prior would let nearly
+        random labels with huge effects take all of it, in a corner where chains stick.
+        """
+        written = float(rough.noise_var) ** 0.5
+        build.scale("sigma_unit", width=written, start=0.9 * written, shape=10.0)
+
+    def class_evidence(self, outcome: Floats, mixture: Mixture, draws: Draws) -> Floats:
+        """None, since how far apart the classes lie is not settled."""
+        return np.zeros_like(mixture.mean)
 
 
 def _pooled(mixture: Mixture, named: Named, xp: Backend) -> Normal:

@@ -92,7 +92,8 @@ def unit_level(
     robust
         Regress on the expected true category, which needs a known matrix but no normality.
         Left out, it is used where a quick fit finds that the outcome is not normal in its
-        classes. ``print(model)`` says which form was chosen. ``False`` gives the normal mixture.
+        classes, or that its shape cannot show an unknown matrix. ``print(model)`` says which form
+        was chosen. ``False`` gives the normal mixture.
     neighbours, heavy_tails
         As in ``area_level``.
     trials

@@ -20,6 +20,13 @@ def build(inputs: Inputs, choices: Choices, priors: Priors) -> Model:
     data, sample = choices.data, choices.data.sample
     _check_terms(data)
     target = None if inputs.population is None else merged_target(inputs.population, data)
+    notes = inputs.notes + target_notes(target, sample) + choices.notes
+    if (
+        data.categories.columns
+        and data.shares.known is not None
+        and priors.set_aside("sigma_share")
+    ):
+        notes.append("The prior for sigma_share is not used, since the shares are held.")
     hook = UnitFindings(data, target, inputs.table.frame.index, choices.tables)
     unknown_matrix = bool(data.categories.concentrations)
     levels = sum(len(effect.grouping.sampled) for effect in data.effects[1:])
@@ -33,7 +40,7 @@ def build(inputs: Inputs, choices: Choices, priors: Priors) -> Model:
         hook=hook,
         parameters=regression_parameters(*scales, data.family.parameters, data.spread.parameters),
         constants=data.scale.constants,
-        notes=inputs.notes + target_notes(target, sample) + choices.notes,
+        notes=notes,
         provenance={
             "formula": sample.design.text,
             "family": data.family.name,

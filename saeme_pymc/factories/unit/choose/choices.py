@@ -1,4 +1,4 @@
-"""The scale, the shares, the weighting and the form, each given those before it."""
+"""The scale, the weighting, the shares and the form, each given those before it."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -29,15 +29,14 @@ def choose(inputs: Inputs, options: OutcomeOptions, shares_name: SharesName) -> 
     scale, latent, notes = fitted_scale(options.transform, sample, inputs.table, options.constants)
     if options.transform is not None:
         sample = replace(sample, outcome=latent, untransformed=sample.outcome)
-    shares = shares_of(inputs, shares_name)
     design = weighting(sample, inputs.family, inputs.effects, population)
     sample = replace(sample, powers=design.powers)
-    form = form_of(sample, shares, inputs.family, options)
+    form = form_of(sample, shares_of(inputs, shares_name), inputs.family, options)
     data = UnitData(
         sample=sample,
         family=form.family,
         noisy=inputs.noisy,
-        shares=shares,
+        shares=form.shares,
         effects=(*inputs.effects, *design.effects),
         scale=scale,
         spread=spread_of(sample, form.family, inputs.categories),

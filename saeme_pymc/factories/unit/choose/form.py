@@ -2,95 +2,91 @@
 
 A normal mixture learns most from each unit, but it bends its classes to fit any other shape. The
 robust form is right for every shape, and loses much only where the classes lie far apart. A quick
-fit of the mixture decides between them.
+fit of the mixture decides between them. Where the matrix is unknown, the outcome's shape is all
+that the mixture has to go by, so it is taken only if that shape plainly shows the classes.
 """
 
 from typing import NamedTuple
 
 import numpy as np
-from scipy import stats
 
 from saeme_pymc.arrays import Floats
 from saeme_pymc.components.covariates.shares import Shares
 from saeme_pymc.components.outcomes.family import Family
-from saeme_pymc.components.outcomes.flexible import Flexible
 from saeme_pymc.components.outcomes.gaussian import Gaussian
-from saeme_pymc.components.outcomes.robust import RobustGaussian
+from saeme_pymc.components.outcomes.robust import RobustGaussian, Unpinned
 from saeme_pymc.errors import listing
 from saeme_pymc.factories.unit.choose.normality import Normals, mixture_p_values
+from saeme_pymc.factories.unit.choose.shares import pooled_shares
 from saeme_pymc.inputs.samples import Sample
 from saeme_pymc.inputs.units import Units
 from saeme_pymc.numerics import densities
 from saeme_pymc.numerics.groups import group_sums
 
+TO_IDENTIFY = (
+    "To identify them, give the matrix in transition=, some units' true categories in "
+    "validation=, or a population with population_labels='true'."
+)
 _STEPS = 150
 _POOLED_UNITS = 200  # how much the shares of all areas count beside an area's own
 _FAR_APART = 3.0  # the variance between a unit's classes, over that within them
 _ALARM_WHEN_COSTLY, _ALARM_WHEN_CHEAP = 0.003, 0.1  # the p-values that rule the mixture out
-_MOST_SKEWED = 2.5  # beyond this, an area's mean lies in a tail that few of its units show
-_UNEVEN = 0.08  # a rank correlation of the errors' size with the prediction
+# Under an unknown matrix, the gap that two sizeable groups of classes need, in residual sds. Fitted
+# to a flat or a skewed outcome, the mixture seldom finds one so wide (models/unit_level).
+_CLEAR_GAP, _SIZEABLE = 3.7, 0.1
 
 
 class Form(NamedTuple):
-    """The family, with the reason for ``print(model)`` and any warning."""
+    """The family and the shares that go with it, the reason for ``print(model)``, and warnings."""
 
     family: Family
+    shares: Shares
     reason: str | None
     notes: list[str]
 
 
 def suited_form(sample: Sample, shares: Shares) -> Form:
-    """The normal mixture, unless the outcome speaks against it."""
+    """The normal mixture, unless the outcome speaks against it or cannot show its classes."""
     normals, categories = quick_mixture(sample, shares), shares.categories
+    is_pinned = categories.is_pinned(sample.units)
+    if not is_pinned and _widest_gap(normals) < _CLEAR_GAP:
+        return _unpinned(sample, shares, "the outcome shows no clear gap between its classes")
     p_value = min(mixture_p_values(sample, categories, normals, np.random.default_rng(0)))
+    is_cheap = is_pinned and not _is_far_apart(normals)
+    if p_value >= (_ALARM_WHEN_CHEAP if is_cheap else _ALARM_WHEN_COSTLY):
+        reason = f"the outcome looks normal in its classes (p = {p_value:.1g})"
+        return Form(Gaussian(), shares, reason, [])
+    reason = f"the outcome does not look normal in its classes (p = {p_value:.1g})"
+    if is_pinned:
+        return Form(RobustGaussian(), shares, reason, [])
+    return _unpinned(sample, shares, reason)
+
+
+def _unpinned(sample: Sample, shares: Shares, reason: str) -> Form:
+    """Only a register's shares are left to tell how often a category is wrong."""
+    if shares.is_anchored:
+        return Form(Unpinned(), shares, reason, [])
+    columns = shares.categories.vague(sample.units) or shares.categories.columns
+    note = (
+        f"The true categories of {listing(columns)} are not identified, since nothing in the data "
+        "tells how often they are wrong. The areas' estimates are about those of a model that "
+        f"ignores the errors, and the coefficients rest on the priors. {TO_IDENTIFY}"
+    )
+    held = shares if shares.known is not None else pooled_shares(shares, sample.units)
+    return Form(Unpinned(), held, reason, [note])
+
+
+def _is_far_apart(normals: Normals) -> bool:
     chances = np.exp(normals.log_shares)
     between = (chances * (normals.mean - (chances * normals.mean).sum(axis=0)) ** 2).sum(axis=0)
-    is_far_apart = between.mean() > _FAR_APART * np.mean(normals.spread**2)
-    is_identified = categories.is_pinned(sample.units)
-    alarm = _ALARM_WHEN_CHEAP if is_identified and not is_far_apart else _ALARM_WHEN_COSTLY
-    if p_value >= alarm:
-        return Form(Gaussian(), f"the outcome looks normal in its classes (p = {p_value:.1g})", [])
-    reason = f"the outcome does not look normal in its classes (p = {p_value:.1g})"
-    if is_identified:
-        return Form(RobustGaussian(), reason, [])
-    outcome, columns = sample.design.formula.outcome, listing(categories.columns)
-    remedy = "Give the matrix in transition=, or some true categories in validation=."
-    if is_evenly_spread(sample):
-        note = (
-            f"{outcome} is not normal, so flexible residuals were used. The coefficients of "
-            f"{columns} rest on their having one shape in every category. {remedy}"
-        )
-        return Form(Flexible(), reason, [note])
-    note = (
-        f"{outcome} is very skewed or its spread follows its level, so its shape cannot tell how "
-        f"often {columns} is wrong. The robust form was used, and the size of those coefficients "
-        f"rests largely on the matrix's prior. {remedy}"
-    )
-    return Form(RobustGaussian(), f"{reason}, and is unevenly spread", [note])
+    return bool(between.mean() > _FAR_APART * np.mean(normals.spread**2))
 
 
-def is_evenly_spread(sample: Sample) -> bool:
-    """Whether one distribution of errors, shifted about, can serve every area and class."""
-    units, y = sample.units, sample.outcome
-    fitted = (units.matrix @ np.linalg.lstsq(units.matrix, y / y.std(), rcond=None)[0]).round(9)
-    residual = y / y.std() - fitted
-    if abs(stats.skew(residual)) > _MOST_SKEWED or _go_together(fitted, np.abs(residual)):
-        return False
-    # An area's level comes from its other units, so that a skewed error cannot tie the two.
-    shuffled = np.random.default_rng(0).random(len(y))[y.argsort().argsort()]
-    pairs = np.lexsort([shuffled, units.area])[: len(y) // 2 * 2].reshape(-1, 2)
-    first, second = pairs[np.ptp(units.area[pairs], axis=1) == 0].T
-    area = units.area[first]
-    others = np.bincount(units.area, residual)[area] - residual[first] - residual[second]
-    gaps = np.abs(residual[first] - residual[second])
-    return not _go_together(others / (units.sizes[area] + 3), gaps)
-
-
-def _go_together(level: Floats, spread: Floats) -> bool:
-    if len(level) < 10 or np.ptp(level) == 0 or np.ptp(spread) == 0:
-        return False
-    found = stats.spearmanr(level, spread)
-    return bool(abs(found.statistic) > _UNEVEN and found.pvalue < 0.01)
+def _widest_gap(normals: Normals) -> float:
+    means = normals.mean.mean(axis=1) / normals.spread.mean()
+    order = means.argsort()
+    below = np.exp(normals.log_shares).mean(axis=1)[order].cumsum()[:-1]
+    return float(np.diff(means[order])[np.minimum(below, 1 - below) > _SIZEABLE].max(initial=0))
 
 
 def quick_mixture(sample: Sample, shares: Shares) -> Normals:

@@ -3,7 +3,9 @@
 from typing import Literal, NamedTuple
 
 import numpy as np
+from scipy import stats
 
+from saeme_pymc.arrays import Floats
 from saeme_pymc.baselines.scales import Constants
 from saeme_pymc.components.covariates.misclassified import Misclassified
 from saeme_pymc.components.covariates.shares import Shares
@@ -12,11 +14,14 @@ from saeme_pymc.components.outcomes.flexible import Flexible
 from saeme_pymc.components.outcomes.gaussian import Gaussian
 from saeme_pymc.components.outcomes.named import family_named
 from saeme_pymc.components.outcomes.spreads import Even, Spread, spread_by_area
-from saeme_pymc.errors import InputError, check_choice, read_flag
-from saeme_pymc.factories.unit.choose.form import Form, is_evenly_spread, suited_form
+from saeme_pymc.errors import InputError, check_choice, listing, read_flag
+from saeme_pymc.factories.unit.choose.form import TO_IDENTIFY, Form, suited_form
 from saeme_pymc.inputs.samples import Sample
 
 ResidualsName = Literal["normal", "flexible"]
+
+_MOST_SKEWED = 2.5  # beyond this, an area's mean lies in a tail that few of its units show
+_UNEVEN = 0.08  # a rank correlation of the errors' size with the prediction
 
 
 class OutcomeOptions(NamedTuple):
@@ -54,14 +59,45 @@ def form_of(sample: Sample, shares: Shares, asked: Family, options: OutcomeOptio
     is_open = all(x is None for x in (options.robust, options.residuals, options.transform))
     if is_open and shares.categories.columns and isinstance(asked, Gaussian):
         return suited_form(sample, shares)
-    if not isinstance(asked, Flexible) or options.transform is not None or is_evenly_spread(sample):
-        return Form(asked, None, [])
-    note = (
-        f"{sample.design.formula.outcome} is very skewed or its spread follows its level. "
-        "Flexible residuals then track each area's typical value and not its mean, so the "
-        "intervals may be much too narrow. Add a transform, or leave residuals= out."
-    )
-    return Form(asked, None, [note])
+    if not isinstance(asked, Flexible):
+        return Form(asked, shares, None, [])
+    outcome, notes = sample.design.formula.outcome, []
+    if options.transform is None and not _is_evenly_spread(sample):
+        notes.append(
+            f"{outcome} is very skewed or its spread follows its level. Flexible residuals then "
+            "track each area's typical value and not its mean, so the intervals may be much too "
+            "narrow. Add a transform, or leave residuals= out."
+        )
+    if (vague := shares.categories.vague(sample.units)) and not shares.is_anchored:
+        notes.append(
+            f"The true categories of {listing(vague)} are not identified, since flexible residuals "
+            f"can give {outcome} much the same shape as its classes would. {TO_IDENTIFY}"
+        )
+    return Form(asked, shares, None, notes)
+
+
+def _is_evenly_spread(sample: Sample) -> bool:
+    """Whether one distribution of errors, shifted about, can serve every area and class."""
+    units, y = sample.units, sample.outcome
+    fitted = (units.matrix @ np.linalg.lstsq(units.matrix, y / y.std(), rcond=None)[0]).round(9)
+    residual = y / y.std() - fitted
+    if abs(stats.skew(residual)) > _MOST_SKEWED or _go_together(fitted, np.abs(residual)):
+        return False
+    # An area's level comes from its other units, so that a skewed error cannot tie the two.
+    shuffled = np.random.default_rng(0).random(len(y))[y.argsort().argsort()]
+    pairs = np.lexsort([shuffled, units.area])[: len(y) // 2 * 2].reshape(-1, 2)
+    first, second = pairs[np.ptp(units.area[pairs], axis=1) == 0].T
+    area = units.area[first]
+    others = np.bincount(units.area, residual)[area] - residual[first] - residual[second]
+    gaps = np.abs(residual[first] - residual[second])
+    return not _go_together(others / (units.sizes[area] + 3), gaps)
+
+
+def _go_together(level: Floats, spread: Floats) -> bool:
+    if len(level) < 10 or np.ptp(level) == 0 or np.ptp(spread) == 0:
+        return False
+    found = stats.spearmanr(level, spread)
+    return bool(abs(found.statistic) > _UNEVEN and found.pvalue < 0.01)
 
 
 def spread_of(sample: Sample, family: Family, categories: Misclassified) -> Spread:

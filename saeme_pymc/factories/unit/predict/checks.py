@@ -147,7 +147,7 @@ def mixture_notes(data: UnitData, draws: Draws, rng: np.random.Generator) -> lis
         return []
     columns, needs = data.categories.columns, ""
     if data.categories.concentrations:
-        needs = ", with the matrix given in transition="
+        needs = " with the matrix given in transition=, or else robust left out"
     return [
         f"The mixture may be using the categories of {listing(columns)} to fit the outcome's "
         f"shape: {' and '.join(faults)}. Its contrasts and intervals may then be wrong. Use the "

@@ -10,6 +10,7 @@ from saeme_pymc.baselines.sample_means import direct_columns
 from saeme_pymc.errors import InputError, counted
 from saeme_pymc.factories.unit.data import UnitData
 from saeme_pymc.factories.unit.predict.domains import draw_domains
+from saeme_pymc.factories.unit.predict.overall import overall_notes
 from saeme_pymc.factories.unit.predict.population import Target, target_notes
 from saeme_pymc.inputs.groupings import Coded, crossed
 from saeme_pymc.inputs.labels import positions
@@ -42,6 +43,8 @@ def group_means(
         codes = np.where(target.sampled >= 0, groups.codes[target.sampled], -1)
         extras = direct_columns(sample, Coded(groups.levels, codes), sizes)
     notes = target_notes(target, sample)
+    if fitted is None and not data.is_exact:  # its classes have met no population
+        notes += overall_notes(theta, extras)
     return GroupMeans(theta, groups.levels, extras | {"size": sizes}, notes)
 
 

@@ -25,6 +25,7 @@ from saeme_pymc.factories.unit.predict.checks import (
 )
 from saeme_pymc.factories.unit.predict.closed import in_closed_form
 from saeme_pymc.factories.unit.predict.domains import draw_domains
+from saeme_pymc.factories.unit.predict.overall import overall_notes
 from saeme_pymc.factories.unit.predict.population import Target, merged_target, target_notes
 from saeme_pymc.factories.unit.read import read_listed
 from saeme_pymc.files.batches import lacks_column
@@ -74,6 +75,8 @@ class UnitHook:
         extras = direct_columns(sample, sample.among(target.units.areas), target.units.denominators)
         tables = {name: table for name, table in fit.tables.items() if "residuals" not in name}
         notes = target_notes(target, sample)
+        if self.denominators is None and not data.is_exact:  # its classes have met no population
+            notes += overall_notes(theta, extras)
         return with_draws(
             for_population(fit), theta, target.units.areas, extras, notes, tables=tables
         )
@@ -201,6 +204,9 @@ class UnitFindings:
             notes += mixture_notes(data, _spaced(draws, 0), rng)
         notes += shape_notes(data, residuals)
         sizes = None if self.target is None else self.target.units.denominators
+        extras = direct_columns(sample, sample.among(self.areas), sizes)
+        if self.target is not None:
+            notes += overall_notes(drawn.theta, extras)
         hook = UnitHook(data, None if sizes is None else pd.Series(sizes, self.areas))
         return Findings(
             theta=drawn.theta,
@@ -209,7 +215,7 @@ class UnitFindings:
             log_likelihood=None,
             observed=sample.recorded,
             observed_axes={"unit": pd.RangeIndex(len(self.rows))},
-            extras=direct_columns(sample, sample.among(self.areas), sizes),
+            extras=extras,
             tables=tables | self.tables,
             notes=notes,
             context=Context(
