@@ -6,6 +6,8 @@ import numpy as np
 import pandas as pd
 import pytest
 from helpers import QUICK
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from scipy import stats
 from test_masked_area_level import ABC, PAIR, SKEWED, areas_of, build, population
 
@@ -168,3 +170,36 @@ def test_what_cannot_be_estimated_is_refused():
     reader = build("y ~ me(x, alpha=0)", data, records)._blueprint.hook.reader
     with pytest.raises(InputError, match="missing values of x, and the fit"):
         reader.read(data, records=with_gaps(records, x=0.2))
+
+
+@settings(max_examples=25, derandomize=True, deadline=None)
+@given(st.integers(0, 10**6), st.integers(2, 4))
+def test_every_column_gets_its_own_noise_whatever_the_gaps(seed, columns):
+    rng, rows = np.random.default_rng(seed), 3000
+    route = rng.integers(3, size=rows)  # through a questionnaire, which skips or fixes a column
+    values = rng.normal(size=(rows, columns)) @ rng.normal(size=(columns, columns))
+    for column in values.T:
+        skipped, fixed, _ = rng.permutation(3)
+        column[route == skipped], column[route == fixed] = np.nan, 0.0
+    records = pd.DataFrame(values).add_prefix("x")
+    noise = sae.masking.add_noise(records, list(records), alpha=0.5, seed=seed) - records
+    np.testing.assert_allclose(noise.var() / records.var(), 0.5, rtol=5 * np.sqrt(2 / 1900))
+
+
+def test_the_risk_counts_a_column_that_does_not_vary_in_the_complete_records():
+    rng, has_job = np.random.default_rng(0), np.arange(600) % 3 > 0
+    wage, benefit = rng.lognormal(size=(2, 600))
+    people = pd.DataFrame({"wage": wage, "benefit": benefit * ~has_job})
+    people["wage"] = people["wage"].where(has_job)
+    masked = sae.masking.add_noise(people, "wage", alpha=0.5, seed=1)
+    risk = sae.masking.linkage_risk(people, masked, ["wage", "benefit"])
+    assert (risk[~has_job] == 1).all() and risk[has_job].mean() < 0.1
+
+
+def test_a_total_still_holds_in_masked_records_with_gaps():
+    rng = np.random.default_rng(0)
+    parts = pd.DataFrame(rng.lognormal(size=(400, 3)), columns=["a", "b", "other"])
+    records = parts.assign(total=parts.a + parts.b).mask(rng.random((400, 4)) < 0.15)
+    masked = sae.masking.add_noise(records, list(records), alpha=0.5, seed=1)
+    assert (masked.total - masked.a - masked.b).abs().max() < 1e-9
+    np.testing.assert_allclose((masked - records).var() / records.var(), 0.5, rtol=0.4)

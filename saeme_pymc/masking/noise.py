@@ -124,13 +124,40 @@ def numeric_columns(table: Table, names: Sequence[str]) -> np.ndarray:
 
 
 def covariance_of(values: np.ndarray) -> np.ndarray:
-    """The covariance of the columns, among the records that have them all."""
-    if len(values := values[~np.isnan(values).any(axis=1)]) < 2:
+    """Each variance from all of its column, and each correlation from the records that have both.
+
+    The complete records alone would not do. Under a skip pattern a column may not vary in them.
+    """
+    if (~np.isnan(values)).sum(axis=0).min() < 2:
         raise InputError(
-            "A covariance needs at least 2 records with no missing value. Pass the whole file, "
-            "and mask columns that are never given together apart, each with its own alpha."
+            "A variance needs at least 2 records that have the column. Pass the whole file, and "
+            "leave out a column that is empty."
         )
-    return np.atleast_2d(np.cov(values, rowvar=False))
+    if not np.isnan(values).any():
+        return np.atleast_2d(np.cov(values, rowvar=False))
+    pairwise = np.nan_to_num(pd.DataFrame(values).corr().to_numpy())
+    np.fill_diagonal(pairwise, 1)
+    # Correlations from different records need not fit together, so the nearest that do are taken.
+    sizes, axes = np.linalg.eigh(pairwise)
+    loadings = axes * np.sqrt(sizes.clip(min=0))
+    loadings /= np.linalg.norm(loadings, axis=1)[:, None]
+    spread = np.nanstd(values, axis=0, ddof=1)
+    relations = _relations(values / np.where(spread > 0, spread, 1))
+    loadings = (loadings - relations @ (relations.T @ loadings)) * spread[:, None]
+    return loadings @ loadings.T
+
+
+def _relations(values: np.ndarray) -> np.ndarray:
+    """Columns × the linear relations, such as a total, that hold wherever they can be checked."""
+    complete, none = values[~np.isnan(values).any(axis=1)], np.zeros((values.shape[1], 0))
+    if len(complete) <= values.shape[1]:
+        return none
+    is_constant = np.ptp(complete, axis=0) == 0
+    sizes, axes = np.linalg.eigh(np.cov(complete, rowvar=False) + np.diag(is_constant))
+    found = axes[:, sizes < 1e-12]
+    involved = np.abs(found).max(axis=1, initial=0) > 1e-6
+    sums = values[:, involved] @ found[involved]
+    return found if found.size and np.nanstd(sums, axis=0).max() < 1e-6 else none
 
 
 def principal_axes(cov: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -132,11 +132,13 @@ def linkage_risk(
     true, noisy = numeric_columns(table, names), numeric_columns(released, names)
     if (np.isnan(true) != np.isnan(noisy)).any():
         raise InputError("records and masked must have their missing values in the same places.")
-    cov, group, risk = covariance_of(true), _groups(table, column_list(by)), np.empty(len(true))
+    group, risk = _groups(table, column_list(by)), np.empty(len(true))
     for given in np.unique(~np.isnan(true), axis=0):
         rows = (np.isnan(true) != given).all(axis=1)
-        some = np.ix_(rows, given)
-        risk[rows] = _is_linked(true[some], noisy[some], cov[np.ix_(given, given)], group[rows])
+        # The metric is from all who have these columns, so it misses no way in which these differ.
+        some, having = np.ix_(rows, given), true[np.ix_(~np.isnan(true[:, given]).any(1), given)]
+        cov = covariance_of(having) if len(having) > 1 and given.any() else np.eye(given.sum())
+        risk[rows] = _is_linked(true[some], noisy[some], cov, group[rows])
     return pd.Series(risk, as_pandas(records).index, name="linkage_risk")
 
 
