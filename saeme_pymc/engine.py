@@ -20,7 +20,10 @@ from saeme_pymc.errors import InputError, check_whole, held_warnings, read_flag
 from saeme_pymc.progress import progress_bar
 from saeme_pymc.shared_state import one_blas_thread
 
-_RESTARTS = 3
+WORKER_DIED = (
+    "The process that ran it was killed, perhaps for want of memory. Use fewer workers, or fewer "
+    "draws."
+)
 _KEPT_WARM = 300  # seconds for which an idle worker stays, with its imports, for the next study
 
 Outcome = TypeVar("Outcome")
@@ -61,10 +64,14 @@ def execute(
     tasks: Mapping[str, Callable[[], Outcome]],
     finished: Callable[[str, Outcome], None],
     where: Where,
+    lost: Callable[[str], None] | None = None,
 ) -> None:
-    """Run every task, and call ``finished`` here with each one's name and value."""
-    waiting = dict(tasks)
-    workers = min(where.workers or available_cores(), len(tasks))
+    """Run every task, and call ``finished`` here with each one's name and value.
+
+    A task that keeps killing its worker goes to ``lost``. Without that, it is an error.
+    """
+    waiting, allowed = dict(tasks), where.workers or available_cores()
+    workers = min(allowed, len(tasks))
     with progress_bar("Fitting", len(tasks), where.progress) as report:
 
         def done(name: str, value: Outcome) -> None:
@@ -72,27 +79,68 @@ def execute(
             del waiting[name]
             report(len(tasks) - len(waiting))
 
+        def died(name: str) -> None:
+            if lost is None:
+                raise BrokenExecutor(WORKER_DIED)
+            lost(name)
+            del waiting[name]
+
         if where.client is not None and tasks:
             with _connected(where.client) as client:
-                room = 4 * max(sum(client.nthreads().values()), 16)
-                _drain(client.get_executor(pure=False), dict(waiting), done, room)
-        elif workers <= 1:
+                _on_cluster(client, dict(waiting), done, died)
+        elif (workers if lost is None else allowed) <= 1:  # a lone task may be the one that kills
             for name, task in tasks.items():
                 done(name, _quietly(task))
         elif where.threads:
             with ThreadPoolExecutor(workers) as threads:
                 _drain(threads, dict(waiting), done, 2 * workers)
         else:
-            from loky import get_reusable_executor
+            while waiting:
+                if not _in_processes(workers, dict(waiting), done):
+                    # It was one of those that were out. Run alone, each answers for itself.
+                    for name, task in list(islice(waiting.items(), 2 * workers)):
+                        if not _in_processes(workers, {name: task}, done):
+                            died(name)
 
-            for restarts in range(_RESTARTS + 1):
+
+def _in_processes(
+    workers: int, tasks: Mapping[str, Callable[[], Outcome]], done: Callable[[str, Outcome], None]
+) -> bool:
+    """Whether they all finished, with no worker killed."""
+    from loky import get_reusable_executor
+
+    try:
+        pool = get_reusable_executor(workers, timeout=_KEPT_WARM, initializer=_settle)
+        _drain(pool, tasks, done, 2 * workers)
+    except BrokenExecutor:
+        return False
+    return True
+
+
+def _on_cluster(
+    client: DaskClient,
+    tasks: dict[str, Callable[[], Outcome]],
+    done: Callable[[str, Outcome], None],
+    died: Callable[[str], None],
+) -> None:
+    """Dask gives up on every task that was on a worker each time that it died."""
+    from distributed import KilledWorker
+
+    def settled(name: str, value: Outcome) -> None:
+        done(name, value)
+        del tasks[name]
+
+    pool, room = client.get_executor(pure=False), 4 * max(sum(client.nthreads().values()), 16)
+    while tasks:
+        try:
+            _drain(pool, dict(tasks), settled, room)
+        except KilledWorker:
+            for name, task in list(islice(tasks.items(), room)):
                 try:
-                    pool = get_reusable_executor(workers, timeout=_KEPT_WARM, initializer=_settle)
-                    return _drain(pool, dict(waiting), done, 2 * workers)
-                except BrokenExecutor:  # a worker was killed; the next pool takes up the rest
-                    if restarts == _RESTARTS:
-                        raise
-    return None
+                    _drain(pool, {name: task}, settled, 1)
+                except KilledWorker:
+                    died(name)
+                    del tasks[name]
 
 
 def _settle() -> None:

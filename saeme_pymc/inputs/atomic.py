@@ -1,5 +1,6 @@
 """Writing a file so that a crash leaves the earlier one whole."""
 
+import errno
 import os
 import secrets
 import shutil
@@ -9,6 +10,8 @@ from os import PathLike
 from pathlib import Path
 
 from saeme_pymc.errors import InputError
+
+_NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
 @contextmanager
@@ -20,6 +23,7 @@ def replacing(path: str | PathLike[str]) -> Iterator[Path]:
         target.parent.mkdir(parents=True, exist_ok=True)
         draft.touch(exist_ok=False)
     except OSError as error:
+        _explain_full_disk(error, target)
         raise InputError(
             f"{path} cannot be written: {error.strerror}. Choose another folder."
         ) from None
@@ -35,6 +39,9 @@ def replacing(path: str | PathLike[str]) -> Iterator[Path]:
             raise InputError(
                 f"{path} cannot be replaced. Close any program that has it open."
             ) from None
+    except OSError as error:
+        _explain_full_disk(error, target)
+        raise
     finally:
         draft.unlink(missing_ok=True)
 
@@ -64,10 +71,11 @@ def replacing_together(paths: Iterable[Path]) -> Iterator[dict[Path, Path]]:
                 raise InputError(
                     f"{source} cannot be replaced. Close any program that has it open."
                 ) from None
-    except BaseException:
+    except BaseException as error:
         for source, place in reversed(begun):
             if not source.exists():
                 place.replace(source)
+        _explain_full_disk(error, next(iter(targets.values())))
         raise
     else:
         for aside in earlier.values():
@@ -75,6 +83,15 @@ def replacing_together(paths: Iterable[Path]) -> Iterator[dict[Path, Path]]:
     finally:
         for draft in drafts.values():
             draft.unlink(missing_ok=True)
+
+
+def _explain_full_disk(error: BaseException, target: Path) -> None:
+    if isinstance(error, OSError) and error.errno in _NO_ROOM:
+        raise OSError(
+            error.errno,
+            f"There is no room to write in {target.parent}: {os.strerror(error.errno)}. The files "
+            "that were there are whole. Free some space, or choose another folder.",
+        ) from None
 
 
 def _target(path: str | PathLike[str]) -> Path:

@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Mapping
+from io import BytesIO
 from numbers import Real
 from os import PathLike
 from pathlib import Path
@@ -41,8 +42,10 @@ def write(
         for name, group in groups.items()
     }
     tree = xr.DataTree.from_dict({"/": xr.Dataset(attrs=_attributes(heading)), **groups})
+    contents = BytesIO()  # if a write to the disk fails, HDF5 takes the process down with it
+    tree.to_netcdf(contents, engine="h5netcdf", encoding=checksums)  # type: ignore[call-overload]
     with replacing(path) as draft:
-        tree.to_netcdf(draft, engine="h5netcdf", encoding=checksums)
+        draft.write_bytes(contents.getvalue())
 
 
 def _packed(values: Mapping[str, object]) -> xr.Dataset:

@@ -3,6 +3,8 @@
 import math
 import re
 from collections.abc import Mapping
+from contextlib import suppress
+from io import BytesIO
 from pathlib import Path
 
 import pandas as pd
@@ -34,13 +36,20 @@ def write_csv(table: pd.DataFrame, path: Path) -> None:
 
 def write_workbook(tables: Mapping[str, pd.DataFrame], path: Path) -> None:
     """A sheet for each table, or several for one that is too long."""
-    book = Workbook(write_only=True)
-    for name, table in tables.items():
-        for part, start in enumerate(range(0, max(len(table), 1), _ROWS_IN_A_SHEET)):
-            sheet = book.create_sheet(f"{name} ({part + 1})" if part else name)
-            _fill(sheet, table.iloc[start : start + _ROWS_IN_A_SHEET])
+    book, contents = Workbook(write_only=True), BytesIO()
     with replacing(path) as draft:
-        book.save(draft)
+        try:
+            for name, table in tables.items():
+                for part, start in enumerate(range(0, max(len(table), 1), _ROWS_IN_A_SHEET)):
+                    sheet = book.create_sheet(f"{name} ({part + 1})" if part else name)
+                    _fill(sheet, table.iloc[start : start + _ROWS_IN_A_SHEET])
+                    sheet.close()
+        except OSError:  # left open, the sheet's own file would fail again as the process ends
+            with suppress(Exception):
+                sheet.close()
+            raise
+        book.save(contents)
+        draft.write_bytes(contents.getvalue())
 
 
 def _defused(value: object) -> object:

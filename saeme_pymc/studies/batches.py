@@ -1,5 +1,7 @@
 """Many real jobs, such as the tables of a census release."""
 
+import hashlib
+import re
 from collections.abc import Callable, Mapping
 from functools import partial
 from pathlib import Path
@@ -8,11 +10,13 @@ from urllib.parse import quote
 
 import pandas as pd
 
-from saeme_pymc.engine import Cluster, Where, execute
+from saeme_pymc.engine import WORKER_DIED, Cluster, Where, execute
 from saeme_pymc.errors import InputError, announce, counted
 from saeme_pymc.results.result import Result, check_result
 from saeme_pymc.storage.loading import load
 from saeme_pymc.studies.resuming import Folder, claim
+
+_LONGEST_STEM = 252  # file systems allow a name 255 bytes
 
 
 class _Row(NamedTuple):
@@ -69,7 +73,7 @@ def batch(
     if not isinstance(jobs, Mapping) or not all(map(callable, jobs.values())):
         raise InputError("jobs must map each name to a function that returns a result.")
     where = Where(workers, client, progress)
-    paths = {name: Path(folder, f"{quote(str(name), safe=' ')}.nc") for name in jobs}
+    paths = {name: Path(folder, _file_name(str(name))) for name in jobs}
     if len({path.name.casefold() for path in paths.values()}) < len(paths):
         raise InputError("Two jobs' names differ only in case, so they could share a file.")
     saved = [name for name, path in paths.items() if path.exists()]
@@ -85,11 +89,20 @@ def batch(
             rows[name] = _row(paths[name], outcome)
 
     tasks = {name: partial(_attempt, job) for name, job in jobs.items() if name not in rows}
-    execute(tasks, keep, where)
+    execute(tasks, keep, where, lost=lambda name: keep(name, WORKER_DIED))
     failed = [name for name in jobs if rows[name].error]
     if failed:
         announce([f"The batch failed for {counted(failed, 'job')}. The error column says why."])
     return pd.DataFrame([rows[name]._asdict() for name in jobs], pd.Index(list(jobs), name="job"))
+
+
+def _file_name(job: str) -> str:
+    """Percent-encoded. One that is then too long keeps its first letters, and gains a hash."""
+    stem = quote(job, safe=" ", errors="surrogatepass")
+    if len(stem) > _LONGEST_STEM:
+        digest = hashlib.sha256(stem.encode()).hexdigest()[:16]
+        stem = re.sub(r"[^\w ]+", "_", job)[:50] + f"-{digest}"
+    return f"{stem}.nc"
 
 
 def _row(path: Path, result: Result) -> _Row:

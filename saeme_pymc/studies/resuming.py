@@ -26,8 +26,12 @@ def run_resumably(
     design: Mapping[str, object],
     folder: Folder | None,
     where: Where,
+    if_killed: Callable[[str], Outcome] | None = None,
 ) -> list[Outcome]:
-    """Each task's value, which must be plain data. Those already in ``folder`` are not run."""
+    """Each task's value, which must be plain data. Those already in ``folder`` are not run.
+
+    ``if_killed`` gives the value of one that kills its worker. A later run tries it again.
+    """
     texts: dict[str, str] = {}
     if folder is not None:
         claim(Path(folder), design)
@@ -40,7 +44,12 @@ def run_resumably(
             with replacing(paths[name]) as path:
                 path.write_text(texts[name], "utf-8")
 
-    execute({name: task for name, task in tasks.items() if name not in texts}, keep, where)
+    def lost(name: str) -> None:
+        assert if_killed is not None
+        texts[name] = json.dumps(if_killed(name))
+
+    left = {name: task for name, task in tasks.items() if name not in texts}
+    execute(left, keep, where, None if if_killed is None else lost)
     return [json.loads(texts[name]) for name in tasks]
 
 

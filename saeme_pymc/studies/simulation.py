@@ -10,7 +10,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from saeme_pymc.engine import Cluster, Where
+from saeme_pymc.engine import WORKER_DIED, Cluster, Where
 from saeme_pymc.errors import InputError, announce, check_whole, label_text, listing
 from saeme_pymc.results.result import Result, check_result
 from saeme_pymc.studies.metrics import RESERVED, FitRow, Study
@@ -132,7 +132,13 @@ def run(
         "measures": measures,
         "seed": seed,
     }
-    outcomes = run_resumably(tasks, design, folder, Where(workers, client, progress))
+
+    def killed(task: str) -> list[FitRow]:
+        number, replicate = map(int, task.split("-"))
+        failure: FitRow = {"scenario": number, "replicate": replicate, "error": WORKER_DIED}
+        return [failure | {"estimator": name} for name in estimators]
+
+    outcomes = run_resumably(tasks, design, folder, Where(workers, client, progress), killed)
     study = Study.collect(grid, outcomes)
     failed = study.fits[study.fits["error"] != ""]
     if len(failed):
