@@ -13,8 +13,10 @@ from typing import SupportsIndex
 
 import numpy as np
 
+from saeme_pymc.notices import Notice, as_notice
+
 _MOST_SHOWN = 8
-_HELD: ContextVar[list[str] | None] = ContextVar("held_warnings", default=None)
+_HELD: ContextVar[list[Notice] | None] = ContextVar("held_warnings", default=None)
 
 
 class InputError(ValueError):
@@ -24,8 +26,13 @@ class InputError(ValueError):
 class SaemeWarning(UserWarning):
     """Something about a result that a careful statistician would want to be told."""
 
+    @property
+    def code(self) -> str:
+        """Its kind, as the manual's page of warnings lists it. A result's warnings have it too."""
+        return as_notice(self.args[0] if self.args else "").code
 
-def announce(messages: Iterable[str]) -> None:
+
+def announce(messages: Iterable[Notice]) -> None:
     """Raise each message as a warning that points at the user's own line."""
     if (held := _HELD.get()) is not None:
         held.extend(messages)
@@ -34,13 +41,13 @@ def announce(messages: Iterable[str]) -> None:
     while frame.f_back and frame.f_code.co_filename.startswith(package):
         frame, depth = frame.f_back, depth + 1
     for message in messages:
-        warnings.warn(message, SaemeWarning, stacklevel=depth)
+        warnings.warn(SaemeWarning(message), stacklevel=depth)
 
 
 @contextmanager
-def held_warnings() -> Iterator[list[str]]:
+def held_warnings() -> Iterator[list[Notice]]:
     """Collect this thread's warnings in a list, and do not raise them."""
-    held: list[str] = []
+    held: list[Notice] = []
     token = _HELD.set(held)
     try:
         yield held

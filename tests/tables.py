@@ -5,6 +5,7 @@ import pandas as pd
 import xarray as xr
 
 from saeme_pymc.results.context import Context
+from saeme_pymc.results.estimand import estimand_of
 from saeme_pymc.results.result import new_result
 from saeme_pymc.results.rows import rows_by
 from saeme_pymc.results.summary import from_draws
@@ -15,9 +16,10 @@ def cells(**sizes):
     return pd.MultiIndex.from_product(levels, names=list(sizes))
 
 
-def result_of(draws, index, **facts):
+def result_of(draws, index, bounds=None, **facts):
     """A Bayesian result whose draws are known."""
     posterior = xr.Dataset({"theta": (("chain", "draw", "cell"), draws[None])})
+    estimand = estimand_of(None, "y", bounds=bounds, respondents=None)
     return new_result(
         method="Given draws",
         outcome="y",
@@ -25,7 +27,7 @@ def result_of(draws, index, **facts):
         level=0.95,
         provenance={"seed": 1},
         _tree=xr.DataTree.from_dict({"posterior": posterior}),
-        _context=Context(rows_by(index.names), **facts),
+        _context=Context(estimand, rows=rows_by(index.names), **facts),
     )
 
 

@@ -1,8 +1,6 @@
 """The report's opening: what can be published, by which method, and what to watch for."""
 
-import ast
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -12,7 +10,6 @@ from result_kinds import result_of
 import saeme_pymc as sae
 from saeme_pymc.checks.precision import BANDS
 from saeme_pymc.reports.advice import advice
-from saeme_pymc.reports.plain_words import PLAIN
 from saeme_pymc.reports.subject import subject_of
 
 _RNG, _AREA = np.random.default_rng(0), pd.Index([f"A{i}" for i in range(60)], name="area")
@@ -108,11 +105,3 @@ def test_a_change_is_judged_by_its_interval():
     change = sae.change(result_of("direct_by_period"), 0, 2)
     change = altered(change, shift=np.resize([50, -50, 50, 0], 12) - change.estimates["estimate"])
     assert [card.number for card in opening({"C": change})[1]] == [6, 3, 3]
-
-
-@pytest.mark.slow
-def test_each_plain_wording_belongs_to_a_warning_that_exists():
-    files = [p for p in Path(sae.__file__).parent.rglob("*.py") if p.name != "plain_words.py"]
-    nodes = (node for path in files for node in ast.walk(ast.parse(path.read_text("utf-8"))))
-    source = "\n".join(str(node.value) for node in nodes if isinstance(node, ast.Constant))
-    assert [phrase for phrase in PLAIN if phrase not in source] == []

@@ -24,6 +24,7 @@ import saeme_pymc as sae
 from saeme_pymc.records import TAGS, record
 from saeme_pymc.results.codec import decode, encode
 from saeme_pymc.results.context import Context
+from saeme_pymc.results.estimand import unstated
 from saeme_pymc.results.writer import FORMAT
 from saeme_pymc.storage.catalogue import MODULES, classes_by_tag
 from saeme_pymc.storage.saved import Saved
@@ -203,7 +204,9 @@ def test_what_could_not_be_loaded_is_not_saved(path):
         pass
 
     with pytest.raises(sae.InputError, match=r"Unregistered.*@record"):
-        replace(result_of("direct"), _context=Context(predictor=Unregistered())).save(path)
+        replace(
+            result_of("direct"), _context=Context(unstated("y"), predictor=Unregistered())
+        ).save(path)
     with pytest.raises(sae.InputError, match="cannot be saved"):
         replace(result_of("direct"), provenance={"a": print}).save(path)
     assert not list(path.parent.iterdir())
@@ -215,7 +218,7 @@ class Own:
 
 
 def test_a_users_own_record_comes_back_if_its_class_is_known(path, monkeypatch):
-    result = replace(result_of("direct"), _context=Context(predictor=Own(0.5)))
+    result = replace(result_of("direct"), _context=Context(unstated("y"), predictor=Own(0.5)))
     assert_same(reloaded(result, path), result)
     monkeypatch.delitem(TAGS, Own)
     with pytest.raises(sae.InputError, match=r"'a_users_own'.*import its module"):
@@ -242,18 +245,34 @@ def test_no_name_of_a_class_or_module_is_in_a_file():
     assert [cls for cls in TAGS if f'"{cls.__name__}"' in manifest] == []
 
 
-@pytest.mark.parametrize("kind", [k for k in KINDS if (FOLDER / "1" / f"{k}.pymc6.nc").exists()])
-def test_a_file_of_format_1_gets_the_context_of_a_new_result(kind):
-    old, new = sae.load(FOLDER / "1" / f"{kind}.pymc6.nc")._context, result_of(kind)._context
+@pytest.mark.slow
+@pytest.mark.parametrize("file", sorted(FOLDER.glob("[12]/*.pymc6.nc")), ids=lambda f: str(f)[-40:])
+def test_an_older_file_gets_the_context_of_a_new_result(file):
+    loaded, kind = sae.load(file), file.name.split(".")[0]
+    old, new = loaded._context, result_of(kind)._context
     assert_same(old.rows, new.rows)
+    assert "other" not in [note.code for note in loaded.warnings]
     for field in fields(Context):
         before, now = getattr(old, field.name), getattr(new, field.name)
-        if field.name == "survey":  # format 1 did not keep it
-            assert before is None
-            continue
-        assert type(before) is type(now), field.name
         if isinstance(now, bool | str):
             assert before == now, field.name
+    assert old.basis.by_unit == new.basis.by_unit and old.estimand.is_like(new.estimand)
+    assert old.estimand.has_sizes == new.estimand.has_sizes
+    if kind in ("area_level_from_survey", "true_covariate"):  # the file does not say
+        assert old.estimand.pooling in ("unrecorded", None)
+    else:
+        assert old.estimand.statistic == new.estimand.statistic
+        assert old.estimand.pooling == new.estimand.pooling
+    if (counts := old.estimand.respondents) is not None:
+        assert (counts == new.estimand.respondents.reindex(counts.index)).all()
+
+
+def test_what_an_older_file_did_not_record_is_said_where_it_matters(path):
+    old = sae.load(FOLDER / "2" / "area_level_from_survey.pymc6.nc")
+    moved = sae.benchmark(old, 12.0, sizes=pd.Series(1.0, old.estimates.index))
+    assert "statistic_not_recorded" in [note.code for note in moved.warnings]
+    with pytest.warns(sae.SaemeWarning, match="did not count the respondents"):
+        old.save(path, microdata=False)
 
 
 def test_arviz_opens_the_file_and_a_viewer_shows_its_provenance(path):
@@ -321,22 +340,22 @@ def test_a_saved_formula_cannot_run_code(path, tmp_path):
     fitted = result._context.predictor
     design = replace(fitted.reader.design, text=f"y ~ I(open({marker.as_posix()!r}, 'w'))")
     edited = replace(fitted, reader=replace(fitted.reader, design=design))
-    replace(result, _context=Context(predictor=edited)).save(path)
+    replace(result, _context=Context(unstated("y"), predictor=edited)).save(path)
     with pytest.raises(sae.InputError, match=r"open .* not allowed"):
         sae.load(path)
     assert not marker.exists()
 
 
 _LOAD_THEN_DIE = """
-import os, sys, xarray, saeme_pymc as sae
+import os, pathlib, sys, saeme_pymc as sae
 results = [sae.load(file) for file in sys.argv[2:]]
 print("pymc" in sys.modules, flush=True)
 
-def die_halfway(tree, draft, **options):
-    draft.write_bytes(b"half")
+def die_halfway(draft, contents):
+    draft.write_text("half")
     os._exit(9)
 
-xarray.DataTree.to_netcdf = die_halfway
+pathlib.Path.write_bytes = die_halfway
 results[0].save(sys.argv[1])
 """
 

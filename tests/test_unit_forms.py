@@ -24,6 +24,7 @@ SAMPLE = pd.DataFrame(
         "skewed": 0.75 * TRUE + _EFFECT + RNG.gamma(2, 0.5**0.5, 1200),
         "bounded": RNG.beta(3 * _SHARE, 3 * (1 - _SHARE)),
         "high": 1 * (RNG.random(1200) < _SHARE),
+        "heaped": np.where(TRUE > 0, 4.0 * TRUE + np.cos(np.arange(1200) ** 2), 0),
         "near": TRUE + _EFFECT + RNG.normal(size=1200),
     }
 )
@@ -45,6 +46,7 @@ def model_of(outcome, data=SAMPLE, **options):
         ("skewed", KNOWN, "robust"),
         ("skewed", {}, "robust"),
         ("near", {}, "robust"),
+        ("heaped", {}, "robust"),
         ("bounded", {"validation": {"z": "checked"}}, "robust"),
         ("bounded", KNOWN | {"robust": False}, "normal"),
         ("bounded", KNOWN | {"residuals": "normal"}, "normal"),

@@ -182,7 +182,9 @@ def test_the_bernoulli_likelihood_equals_numerical_integration():
 @pytest.mark.slow
 @pytest.mark.parametrize("labels", ["true", "observed"])
 @pytest.mark.parametrize(
-    "form", [{}, {"transition": {"z": MATRIX}, "robust": True}], ids=["unknown", "robust"]
+    "form",
+    [{"robust": False}, {"transition": {"z": MATRIX}, "robust": True}],
+    ids=["unknown", "robust"],
 )
 def test_a_known_truth_is_recovered_with_unsampled_and_one_unit_areas(labels, form):
     units = population()

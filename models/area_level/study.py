@@ -11,6 +11,7 @@ import saeme_pymc as sae
 from models import schools
 from models.zoo import Card, card_beside, with_error
 from saeme_pymc.results.context import Context
+from saeme_pymc.results.estimand import unstated
 from saeme_pymc.results.result import new_result
 from saeme_pymc.results.summary import from_mse
 from saeme_pymc.studies import Trial
@@ -36,7 +37,7 @@ def direct(data: Data, _seed: int) -> sae.Result:
         outcome="y",
         estimates=estimates,
         level=0.95,
-        _context=Context(is_direct=True),
+        _context=Context(unstated("y"), is_direct=True),
     )
 
 

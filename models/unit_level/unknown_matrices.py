@@ -69,7 +69,7 @@ def summary(study: Study) -> pd.DataFrame:
         "Naive's": naive["coverage"],
         "Converged": ours["converged"],
         "Contrasts' coverage": ours["contrasts"],
-        "Naive's ": naive["contrasts"],
+        "Naive contrasts'": naive["contrasts"],
         "Guard fires": ours["guard"],
     }
     return pd.DataFrame(columns).loc[ours.index].round(2)

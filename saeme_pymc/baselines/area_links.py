@@ -11,6 +11,7 @@ from saeme_pymc.components.outcomes.transform import Transform
 from saeme_pymc.errors import InputError
 from saeme_pymc.inputs.area_reader import AreaReader
 from saeme_pymc.inputs.areas import Areas
+from saeme_pymc.notices import Notice
 from saeme_pymc.numerics import densities
 from saeme_pymc.numerics.normals import Normal
 from saeme_pymc.results.summary import estimates_table
@@ -58,15 +59,19 @@ def linked(
     )
 
 
-def end_notes(areas: Areas, transform: Transform) -> list[str]:
+def end_notes(areas: Areas, transform: Transform) -> list[Notice]:
     """Warn if many rates are at an end of their range, and are yet taken as normal."""
     rates = areas.direct[areas.sampled]
     ends = np.mean((rates == 0) | (rates == 1))
     if not (transform.is_rate and transform.is_normal and ends > _MANY_ENDS):
         return []
     return [
-        f"{ends:.0%} of the direct rates are 0 or 1. The {transform.name} transform then biases "
-        "the estimates towards that end, and their intervals miss. Use transform='logit'."
+        Notice(
+            "rates_at_the_ends",
+            f"{ends:.0%} of the direct rates are 0 or 1. The {transform.name} transform then "
+            "biases the estimates towards that end, and their intervals miss. Use "
+            "transform='logit'.",
+        )
     ]
 
 

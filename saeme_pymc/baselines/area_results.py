@@ -16,16 +16,19 @@ from saeme_pymc.inputs.area_checks import prediction_notes
 from saeme_pymc.inputs.area_reader import AreaReader
 from saeme_pymc.inputs.areas import Areas
 from saeme_pymc.inputs.neighbours import Graph
+from saeme_pymc.notices import Notice
 from saeme_pymc.numerics.normals import Normal
+from saeme_pymc.results.basis import of_areas
 from saeme_pymc.results.context import Context, Predictor
 from saeme_pymc.results.result import Result, new_result
 from saeme_pymc.results.rows import Rows, panel_rows
 
 _LEAST_FREEDOM = 4  # near a variance of zero, the count would give intervals without end
 
-ZERO_VARIANCE_NOTE = (
+ZERO_VARIANCE_NOTE = Notice(
+    "zero_area_variance",
     "The area variance is estimated at zero, so the estimates lean wholly on the regression "
-    "and their intervals may be far too narrow. A Bayesian fit allows for a variance above zero."
+    "and their intervals may be far too narrow. A Bayesian fit allows for a variance above zero.",
 )
 
 
@@ -36,7 +39,7 @@ class Predicted(NamedTuple):
     mse: Floats
     model_variance: Floats  # of the true value around the regression
     period_correlation: Floats | None = None  # rows × periods, of the errors within an area
-    notes: tuple[str, ...] = ()
+    notes: tuple[Notice, ...] = ()
     given_others: Normal | None = None  # the direct estimate's law, where the rest inform it
     mse_variance: Floats | None = None  # if the intervals allow for the MSE being an estimate
 
@@ -73,7 +76,7 @@ class Fitted(NamedTuple):
     fit: AreaFit
     parameters: pd.DataFrame
     log_likelihood: float  # of the direct estimates on the link scale
-    notes: list[str]
+    notes: list[Notice]
 
 
 def area_result(
@@ -93,11 +96,10 @@ def area_result(
     residuals = pd.DataFrame({"fitted": fitted, "residual": residual}, areas.index)[rows]
     design = fit.reader.design
     context = Context(
+        *of_areas(fit.reader, areas, fit.transform),
         predictor=fit,
         graph=graph,
-        bounds=fit.transform.bounds,
         transform=fit.transform,
-        respondents=fit.reader.respondents,
     )
     return new_result(
         method=method,
@@ -139,9 +141,10 @@ def _predicted(fit: AreaFit, areas: Areas) -> Predicted:
     if areas.gaps is None:
         return found
     lacking = areas.gaps.any(axis=1)
-    note = (
+    note = Notice(
+        "no_covariate_from_survey",
         f"The survey lacks {counted(areas.index[lacking])}, so they have no covariate from it and "
-        "get no estimate. sae.area_level predicts such areas."
+        "get no estimate. sae.area_level predicts such areas.",
     )
     law = found.law._replace(mean=np.where(lacking, np.nan, found.law.mean))
     return found._replace(law=law, notes=(*found.notes, note))

@@ -49,7 +49,7 @@ def area_survey(
         estimates, cov = _smoothed(with_typical_weights(raw, units), transform, _WARY_STRENGTH)
         bias, _ = common_bias(raw, estimates, transform)
     others = tuple(name for name in whole.names if name not in raw.names)
-    notes = tuple(bias_notes(raw, units, evidence))
+    notes, estimand = tuple(bias_notes(raw, units, evidence)), direct._context.estimand
     return AreaSurvey(
         raw.index,
         raw.names,
@@ -61,8 +61,20 @@ def area_survey(
         notes,
         others,
         pooled_correlation(raw, cov[:, -1, -1]),
-        pd.Series(units, raw.index),
+        _respondents(direct, raw.index),
+        estimand.statistic,
+        estimand.detail,
+        (0.0, 1.0) if raw.proportion[-1] else estimand.bounds,
     )
+
+
+def _respondents(direct: Result, index: pd.Index) -> pd.Series | None:
+    """By area, which every outcome shares."""
+    counts = direct._context.estimand.respondents
+    if counts is None or counts.index.nlevels == index.nlevels:
+        return counts
+    by_area = counts.droplevel(1)
+    return by_area[~by_area.index.duplicated()]
 
 
 def _moments(direct: Result) -> DirectMoments:

@@ -15,9 +15,11 @@ from saeme_pymc.census.reading import Census
 from saeme_pymc.census.simulation import Simulation
 from saeme_pymc.engine import Where
 from saeme_pymc.errors import InputError, counted, held_warnings, listing
+from saeme_pymc.inputs.groupings import Coded
 from saeme_pymc.inputs.labels import positions
 from saeme_pymc.inputs.populations import domains_of_sample
 from saeme_pymc.inputs.samples import Sample
+from saeme_pymc.notices import Notice
 
 _CHECKED_UNITS = 100_000
 _FAR, _MATTERS = 2.5, 0.05  # in standard errors, and as a share of the survey's figure
@@ -34,13 +36,21 @@ class Beside:
     line: Line
     sizes: Floats | None  # of the sampled households; ``None`` if only the census has them
 
+    def respondents(self) -> Floats | None:
+        """Those in each group, if the sample can be placed."""
+        group = self._groups()
+        levels = self.census.groups.levels
+        return None if group is None else self.sample.respondents(Coded(levels, group))
+
+    def _groups(self) -> Ints | None:
+        part = domains_of_sample(self.sample, self.census.summary.domains.levels)
+        return None if (part < 0).all() else np.append(self.census.part_groups, -1)[part]
+
     def columns(self, indicator: Indicator) -> dict[str, Floats | Ints]:
         """Each group's direct estimate, sample size and people."""
         census, people = self.census, self.census.people
-        part = domains_of_sample(self.sample, census.summary.domains.levels)
-        if (part < 0).all():
+        if (group := self._groups()) is None:
             return {"size": people}
-        group = np.append(census.part_groups, -1)[part]
         n = np.bincount(group + 1, minlength=len(people) + 1)[1:]
         lacks_line = indicator.needs_line and self.line.column is not None
         if indicator.statistic is None or self.sizes is None or lacks_line:
@@ -55,7 +65,7 @@ class Beside:
 
     def checks(
         self, indicators: Mapping[str, Indicator], simulation: Simulation
-    ) -> tuple[dict[str, pd.DataFrame], list[str]]:
+    ) -> tuple[dict[str, pd.DataFrame], list[Notice]]:
         """The tables and warnings about the census, given a few draws of the model."""
         notes = self._census_notes()
         if not self._weights.any():
@@ -67,7 +77,7 @@ class Beside:
         notes += _covariate_notes(tables["covariates"]) + _national_notes(tables["national"])
         return {name: table for name, table in tables.items() if len(table)}, notes
 
-    def line_notes(self) -> list[str]:
+    def line_notes(self) -> list[Notice]:
         """Warn of a line that is far from the sampled outcomes."""
         if self.line == Line():
             return []
@@ -178,19 +188,25 @@ class Beside:
         )
         return table[comparable]
 
-    def _census_notes(self) -> list[str]:
+    def _census_notes(self) -> list[Notice]:
         summary, sampled, notes = self.census.summary, self.sample.units, []
         if len(absent := sampled.areas[self._places < 0]):
             notes.append(
-                f"The population lacks, of the sample, {counted(absent)}. If it should be the "
-                "whole census, check that it does not end early."
+                Notice(
+                    "census_lacks_areas",
+                    f"The population lacks, of the sample, {counted(absent)}. If it should be the "
+                    "whole census, check that it does not end early.",
+                )
             )
         inside = int((self._places[sampled.area] >= 0).sum())
         if self.census.observed not in (None, inside):
             notes.append(
-                f"observed= gives {self.census.observed:,} outcomes, but the sample has "
-                f"{inside:,} units in these areas. They were taken as known, without error. The "
-                "column should hold the sampled units' outcomes, and no others."
+                Notice(
+                    "observed_mismatch",
+                    f"observed= gives {self.census.observed:,} outcomes, but the sample has "
+                    f"{inside:,} units in these areas. They were taken as known, without error. "
+                    "The column should hold the sampled units' outcomes, and no others.",
+                )
             )
         design = self.sample.design
         return notes + design.range_notes(
@@ -198,7 +214,7 @@ class Beside:
         )
 
 
-def _covariate_notes(table: pd.DataFrame) -> list[str]:
+def _covariate_notes(table: pd.DataFrame) -> list[Notice]:
     gap = (table["census_mean"] - table["survey_mean"]).abs()
     spread = table[["survey_sd", "census_sd"]]
     is_sure = gap > _BEYOND_CHANCE * table["survey_se"]
@@ -208,14 +224,17 @@ def _covariate_notes(table: pd.DataFrame) -> list[str]:
     if not (moved | stretched).any():
         return []
     return [
-        "The survey and the census differ in their distributions of "
-        f"{listing(table.index[moved | stretched])}: see tables['covariates']. Check that both "
-        "define and code them alike, and that the survey has its weights. Otherwise leave them "
-        "out, or declare them with me() or mc(), since the estimates inherit the difference."
+        Notice(
+            "census_unlike_survey",
+            "The survey and the census differ in their distributions of "
+            f"{listing(table.index[moved | stretched])}: see tables['covariates']. Check that both "
+            "define and code them alike, and that the survey has its weights. Otherwise leave them "
+            "out, or declare them with me() or mc(), since the estimates inherit the difference.",
+        )
     ]
 
 
-def _national_notes(table: pd.DataFrame) -> list[str]:
+def _national_notes(table: pd.DataFrame) -> list[Notice]:
     gap = (table["model"] - table["survey"]).abs()
     far = table[(table["z"].abs() > _FAR) & (gap > _MATTERS * table["survey"].abs())]
     if far.empty:
@@ -225,7 +244,11 @@ def _national_notes(table: pd.DataFrame) -> list[str]:
         for key, row in far.iterrows()
     ]
     return [
-        f"Over all the sampled areas, the model disagrees with the survey: {'; '.join(figures)}. "
-        "The areas' estimates probably share that bias, which their intervals do not allow for. "
-        "If the covariates agree, try another transform, with unit_level's flexible residuals."
+        Notice(
+            "disagrees_with_survey",
+            "Over all the sampled areas, the model disagrees with the survey: "
+            f"{'; '.join(figures)}. The areas' estimates probably share that bias, which their "
+            "intervals do not allow for. If the covariates agree, try another transform, with "
+            "unit_level's flexible residuals.",
+        )
     ]

@@ -14,7 +14,9 @@ from saeme_pymc.baselines.knn.imputation import impute
 from saeme_pymc.baselines.knn.reading import Columns, read_population
 from saeme_pymc.errors import check_choice, check_level, check_seed, check_whole, read_flag
 from saeme_pymc.inputs.table import table_of
+from saeme_pymc.results.basis import without_model
 from saeme_pymc.results.context import Context
+from saeme_pymc.results.estimand import bounds_of_mean, estimand_of
 from saeme_pymc.results.result import Result, new_result
 from saeme_pymc.results.summary import as_parameters, from_mse
 
@@ -232,10 +234,14 @@ def calibrated_knn(
     chosen: dict[str, object] = {"k": chosen_k, "features": [units.names[j] for j in subset]}
     if isinstance(misreported, str):
         chosen["misreported"] = [units.membership.leak, 0.0]
+    extras = outputs.survey_extras(units, per)
+    respondents = pd.Series(extras["n"], estimates.index)
+    bounds = bounds_of_mean(survey.outcome)
+    bounds = bounds and (0.0, np.inf) if statistic == "total" else bounds
     return new_result(
         method="Calibrated nearest neighbours" + (" with area effects" if area_effect else ""),
         outcome=f"total {outcome}" if statistic == "total" else str(outcome),
-        estimates=estimates.assign(**of_paper, **outputs.survey_extras(units, per)),
+        estimates=estimates.assign(**of_paper, **extras),
         parameters=as_parameters(national),
         level=level,
         warnings=list(dict.fromkeys(notes)),
@@ -247,6 +253,8 @@ def calibrated_knn(
             "data_hash": units.data_hash,
         },
         _context=Context(
-            sampling_variance="survey_totals" if statistic == "total" else "survey_means"
+            estimand_of(statistic, str(outcome), bounds=bounds, respondents=respondents),
+            without_model(respondents),
+            sampling_variance="survey_totals" if statistic == "total" else "survey_means",
         ),
     )

@@ -14,6 +14,7 @@ from saeme_pymc.baselines.direct import DirectMoments
 from saeme_pymc.components.outcomes.transform import Transform
 from saeme_pymc.inputs.area_survey import CommonBias
 from saeme_pymc.inputs.areas import Direct
+from saeme_pymc.notices import Notice
 
 FOLLOWS_OUTCOME = 2.5  # standard errors of the bias, beyond which the weights are informative
 
@@ -54,7 +55,7 @@ def with_typical_weights(raw: DirectMoments, units: Ints) -> DirectMoments:
     return replace(raw, true_terms=sampled * effects / counts)
 
 
-def bias_notes(raw: DirectMoments, units: Ints, evidence: float) -> list[str]:
+def bias_notes(raw: DirectMoments, units: Ints, evidence: float) -> list[Notice]:
     """Warn of the two designs under which the correction is known to fall short."""
     name, clusters = raw.names[-1], np.median(_clusters(raw))
     remedy = "Where the areas' sizes are known, use sae.benchmark with the whole survey's estimate"
@@ -62,15 +63,21 @@ def bias_notes(raw: DirectMoments, units: Ints, evidence: float) -> list[str]:
         remedy += f", {raw.overall[-1]:.6g}, and target_se={raw.overall_cov[-1, -1] ** 0.5:.3g}"
     if evidence > FOLLOWS_OUTCOME:
         return [
-            f"The weights go with {name}, so the direct estimates of small samples share a bias "
-            f"({evidence:.1f} standard errors). The fit allows for it, but a sample shows only "
-            f"part of it, and the intervals may still be too narrow. {remedy}."
+            Notice(
+                "common_bias",
+                f"The weights go with {name}, so the direct estimates of small samples share a "
+                f"bias ({evidence:.1f} standard errors). The fit allows for it, but a sample shows "
+                f"only part of it, and the intervals may still be too narrow. {remedy}.",
+            )
         ]
     if raw.ratio_bias is not None and clusters <= _FEW_CLUSTERS and clusters < np.median(units):
         return [
-            f"A typical area has only {clusters:g} of the survey's clusters. Means of so few share "
-            "a bias that the sample shows only in part, and their variances are uncertain, so the "
-            f"intervals may be too narrow. {remedy}."
+            Notice(
+                "common_bias",
+                f"A typical area has only {clusters:g} of the survey's clusters. Means of so few "
+                "share a bias that the sample shows only in part, and their variances are "
+                f"uncertain, so the intervals may be too narrow. {remedy}.",
+            )
         ]
     return []
 

@@ -9,8 +9,10 @@ from scipy import sparse
 from saeme_pymc.errors import check_level, counted
 from saeme_pymc.inputs.cross_table import CrossTable, read_cross_table, shares
 from saeme_pymc.inputs.margins import margins_table, meet
+from saeme_pymc.notices import Notice
 from saeme_pymc.numerics.blocks import blocks
 from saeme_pymc.numerics.groups import membership
+from saeme_pymc.results.basis import of_table
 from saeme_pymc.results.context import Context
 from saeme_pymc.results.result import Result, new_result
 from saeme_pymc.results.rows import table_rows
@@ -123,13 +125,21 @@ def generalised_raking(
     if (filled := ~seen & (fitted > 0)).any():
         worst = np.argsort(-(fitted * filled).ravel(), stable=True)[: filled.sum()]
         notes.append(
-            "Raking the sample alone cannot meet the margins, because of its zeros. As a fallback, "
-            f"the shares over all areas filled {counted(table.index[worst], 'empty cell')}."
+            Notice(
+                "zeros_blended",
+                "Raking the sample alone cannot meet the margins, because of its zeros. As a "
+                "fallback, the shares over all areas filled "
+                f"{counted(table.index[worst], 'empty cell')}.",
+            )
         )
     if blind.any():
         notes.append(
-            f"The standard error is missing for {counted(table.index[blind.ravel()], 'cell')}. The "
-            "sample is empty there or shows no variation, which does not make the estimate exact."
+            Notice(
+                "cells_without_error",
+                f"The standard error is missing for {counted(table.index[blind.ravel()], 'cell')}. "
+                "The sample is empty there or shows no variation, which does not make the estimate "
+                "exact.",
+            )
         )
     return new_result(
         method="Generalised raking",
@@ -139,7 +149,11 @@ def generalised_raking(
         warnings=notes,
         tables={"margins": margins_table(table.margins, fitted.reshape(1, -1))},
         provenance=table.provenance(),
-        _context=Context(table_rows(table.area, table.by, table.outcomes), margins=table.margins),
+        _context=Context(
+            *of_table(table.outcome),
+            table_rows(table.area, table.by, table.outcomes),
+            margins=table.margins,
+        ),
     )
 
 

@@ -12,15 +12,16 @@ from saeme_pymc.baselines.nested_error import NestedError, NestedErrorPredictor,
 from saeme_pymc.errors import InputError, check_level, check_seed, check_whole, listing
 from saeme_pymc.inputs.kinds import Transitions
 from saeme_pymc.inputs.populations import (
-    own_composition_note,
     population_notes,
     read_population,
     require_labels,
 )
 from saeme_pymc.inputs.samples import Sample, read_sample, read_transitions
 from saeme_pymc.inputs.transition import check_invertible
+from saeme_pymc.notices import Notice
 from saeme_pymc.numerics.groups import choose
 from saeme_pymc.records import record
+from saeme_pymc.results.basis import of_units
 from saeme_pymc.results.context import Context
 from saeme_pymc.results.result import Result, new_result
 from saeme_pymc.results.summary import baseline_parameters
@@ -150,9 +151,11 @@ def mc_simex(
         warnings=notes + more + population_notes(target, data),
         provenance={"formula": formula, "seed": seed, "data_hash": data.digest()},
         _context=Context(
+            *of_units(data, data.units.areas),
             predictor=None if target is None else predictor,
             sampling_variance="unit_means",
-            own_composition=own_composition_note(target),
+            own_composition=target is None,
+            unit_sd=float(np.sqrt(variances["sigma_unit"][0])),
         ),
     )
 
@@ -193,7 +196,7 @@ class Simex:
 
 def _powers(
     matrices: list[np.ndarray], columns: tuple[str, ...]
-) -> tuple[tuple[float, ...], list[list[np.ndarray]], list[str]]:
+) -> tuple[tuple[float, ...], list[list[np.ndarray]], list[Notice]]:
     """The steps, each matrix to the power of each, and the warnings."""
     roots, notes = [fractional_matrix_power(matrix, 0.5) for matrix in matrices], []
     rootless = [
@@ -206,16 +209,22 @@ def _powers(
     )
     if rootless:
         notes.append(
-            f"The matrix of {listing(rootless)} has no square root that is a transition matrix, "
-            "as is usual for a banded one, so only whole powers were simulated. The "
-            "extrapolation is coarser."
+            Notice(
+                "whole_powers_only",
+                f"The matrix of {listing(rootless)} has no square root that is a transition "
+                "matrix, as is usual for a banded one, so only whole powers were simulated. The "
+                "extrapolation is coarser.",
+            )
         )
     signal = min(np.abs(np.linalg.eigvals(matrix)).min() for matrix in matrices)
     if signal < _LEAST_SIGNAL:
         notes.append(
-            f"Misclassification leaves only {signal:.0%} of a contrast, which is too little for "
-            "MC-SIMEX to restore: its coefficients stay too small and its intervals miss. Use "
-            "sae.unit_level."
+            Notice(
+                "too_misclassified",
+                f"Misclassification leaves only {signal:.0%} of a contrast, which is too little "
+                "for MC-SIMEX to restore: its coefficients stay too small and its intervals miss. "
+                "Use sae.unit_level.",
+            )
         )
     return (
         steps,

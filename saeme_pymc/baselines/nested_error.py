@@ -18,7 +18,7 @@ from saeme_pymc.baselines.sample_means import direct_columns
 from saeme_pymc.baselines.stepwise import Criterion, chosen
 from saeme_pymc.errors import InputError, check_level
 from saeme_pymc.inputs.labels import positions
-from saeme_pymc.inputs.populations import own_composition_note, population_notes, read_population
+from saeme_pymc.inputs.populations import population_notes, read_population
 from saeme_pymc.inputs.samples import (
     POPULATION_KEYWORDS,
     PopulationOptions,
@@ -27,8 +27,10 @@ from saeme_pymc.inputs.samples import (
 )
 from saeme_pymc.inputs.table import Table
 from saeme_pymc.inputs.units import Units
+from saeme_pymc.notices import Notice
 from saeme_pymc.numerics import densities
 from saeme_pymc.records import record
+from saeme_pymc.results.basis import of_units
 from saeme_pymc.results.context import Context
 from saeme_pymc.results.redraw import for_population
 from saeme_pymc.results.result import Result, new_result
@@ -111,7 +113,7 @@ def nested_error(
 def _result(
     data: Sample,
     table: Table,
-    notes: list[str],
+    notes: list[Notice],
     population: pd.DataFrame | None,
     weight: str | None,
     level: float,
@@ -146,9 +148,11 @@ def _result(
         provenance={"formula": data.design.text, "data_hash": data.digest()}
         | ({} if weight is None else {"options": {"weight": weight}}),
         _context=Context(
+            *of_units(data, data.units.areas),
             predictor=predictor,
             sampling_variance="unit_means",
-            own_composition=own_composition_note(target),
+            own_composition=target is None,
+            unit_sd=float(np.sqrt(fit.variances[1])),
         ),
     )
 

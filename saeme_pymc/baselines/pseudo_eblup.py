@@ -4,6 +4,7 @@ import numpy as np
 
 from saeme_pymc.arrays import Floats, Ints
 from saeme_pymc.inputs.units import Units
+from saeme_pymc.notices import Notice
 from saeme_pymc.numerics.groups import group_sums
 from saeme_pymc.records import record
 
@@ -28,16 +29,20 @@ class PseudoEblup:
     noise_factor: float  # what heavy units add to a weighted mean's variance by being unusual
     selection_bias: float  # of a sampled unit's residual, as far as it stands out from chance
 
-    def notes(self) -> list[str]:
+    def notes(self) -> list[Notice]:
         """A warning if selection follows the outcome too closely for the intervals."""
         bias = abs(self.selection_bias) / np.sqrt(self.variances[1])
         if bias < _STRONG_SELECTION:
             return []
         return [
-            "The weights follow the outcome closely: without them, the residuals are off by "
-            f"{bias:.1f} standard deviations. Some bias remains where the sample is small or a "
-            "large part of its area. The MSE includes it, but the intervals may still be too "
-            "narrow. Add the variables that the selection rests on, or use unit_level(weight=)."
+            Notice(
+                "informative_weights",
+                "The weights follow the outcome closely: without them, the residuals are off by "
+                f"{bias:.1f} standard deviations. Some bias remains where the sample is small or a "
+                "large part of its area. The MSE includes it, but the intervals may still be too "
+                "narrow. Add the variables that the selection rests on, or use "
+                "unit_level(weight=).",
+            )
         ]
 
     def shrinkage(self) -> Floats:

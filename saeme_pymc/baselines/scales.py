@@ -17,6 +17,7 @@ from saeme_pymc.errors import InputError, check_choice, listing
 from saeme_pymc.inputs.samples import Sample
 from saeme_pymc.inputs.table import Table
 from saeme_pymc.inputs.units import Units
+from saeme_pymc.notices import Notice
 
 ScaleName = Literal["log", "log_shift", "box_cox", "normal_scores"]
 
@@ -39,7 +40,7 @@ class Rescaled(NamedTuple):
 
     scale: Scale
     latent: Floats
-    notes: list[str]
+    notes: list[Notice]
 
 
 def fitted_scale(transform: str | None, sample: Sample, table: Table, given: Constants) -> Rescaled:
@@ -189,27 +190,35 @@ def _ties_broken(units: Units, lowest: Floats, highest: Floats) -> Floats:
     return np.clip(latent, lowest, highest)
 
 
-def _top_coding_notes(sample: Sample) -> list[str]:
+def _top_coding_notes(sample: Sample) -> list[Notice]:
     y = sample.outcome
     at_top = y == y.max()
     if at_top.sum() < 5 or at_top.mean() < _TOP_CODED:
         return []
     return [
-        f"{sample.design.formula.outcome} seems top-coded: {at_top.mean():.1%} of the sample has "
-        f"its highest value, {y.max():,.6g}. Means and measures of inequality then describe the "
-        "coded values, and understate the true ones. With transform='normal_scores', head counts, "
-        "gaps and medians below that value are not affected."
+        Notice(
+            "top_coded",
+            f"{sample.design.formula.outcome} seems top-coded: {at_top.mean():.1%} of the sample "
+            f"has its highest value, {y.max():,.6g}. Means and measures of inequality then "
+            "describe the coded values, and understate the true ones. With "
+            "transform='normal_scores', head counts, gaps and medians below that value are not "
+            "affected.",
+        )
     ]
 
 
-def _heaping_notes(sample: Sample) -> list[str]:
+def _heaping_notes(sample: Sample) -> list[Notice]:
     values, counts = np.unique(sample.outcome, return_counts=True)
     shares, heaps = counts / counts.sum(), counts >= 5
     in_large_heaps = shares[heaps & (shares > _HEAPED / 4)].sum()
     if shares[heaps].max(initial=0) < _HEAPED and in_large_heaps < 0.3:
         return []
     return [
-        f"{sample.design.formula.outcome} is heaped: {shares.max():.1%} of the sample has the one "
-        f"value {values[counts.argmax()]:,.6g}. This transform smooths over heaps, so a head count "
-        "or a quantile near one may be well off. transform='normal_scores' keeps them."
+        Notice(
+            "heaped",
+            f"{sample.design.formula.outcome} is heaped: {shares.max():.1%} of the sample has the "
+            f"one value {values[counts.argmax()]:,.6g}. This transform smooths over heaps, so a "
+            "head count or a quantile near one may be well off. transform='normal_scores' keeps "
+            "them.",
+        )
     ]

@@ -8,6 +8,7 @@ import pandas as pd
 
 from saeme_pymc.errors import InputError, announce, check_choice, counted, held_warnings, listing
 from saeme_pymc.inputs.formula_terms import Terms, terms_of
+from saeme_pymc.notices import Notice
 from saeme_pymc.results.result import Result
 
 Criterion = Literal["aic", "bic"]
@@ -76,19 +77,27 @@ class _Search:
             path.append(best)
         return path
 
-    def notes(self, best: frozenset[str], rows: int) -> list[str]:
+    def notes(self, best: frozenset[str], rows: int) -> list[Notice]:
         """Warn of terms that could not be tried, and of too much choice."""
         notes, free = [], len(self.terms.needs) - len(self.kept)
         untried = [t for t in self.terms.needs if best | {t} in self.refusals]
         if untried:
             reason = self.refusals[best | {untried[0]}]
-            notes.append(f"The search could not add {counted(untried, 'term')}. {reason}")
+            notes.append(
+                Notice(
+                    "term_not_added",
+                    f"The search could not add {counted(untried, 'term')}. {reason}",
+                )
+            )
         if rows < _ROWS_FOR_A_TERM * free:
             found = listing([term for term in self.terms.needs if term in best]) or "none"
             notes.append(
-                f"The covariates ({found}) were chosen from {free} terms on only {rows} direct "
-                "estimates. The MSEs take that choice as given, so they are too small. Prefer "
-                "select='bic', fewer candidates, or sae.area_level with a shrinkage prior."
+                Notice(
+                    "covariates_searched",
+                    f"The covariates ({found}) were chosen from {free} terms on only {rows} direct "
+                    "estimates. The MSEs take that choice as given, so they are too small. Prefer "
+                    "select='bic', fewer candidates, or sae.area_level with a shrinkage prior.",
+                )
             )
         return notes
 

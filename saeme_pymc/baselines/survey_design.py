@@ -8,6 +8,7 @@ import numpy as np
 from saeme_pymc.errors import InputError, check_choice, counted
 from saeme_pymc.inputs.survey import SurveyColumns, read_survey_columns
 from saeme_pymc.inputs.table import Table
+from saeme_pymc.notices import Notice
 from saeme_pymc.numerics.groups import crossed, group_sums
 
 Lonely = Literal["conservative", "certainty", "refuse"]
@@ -27,7 +28,7 @@ class SurveyDesign:
     stratum: np.ndarray  # of each unit
     drawn: np.ndarray  # the number of clusters in each stratum
     unsampled: np.ndarray  # each stratum's finite-population correction
-    notes: list[str]
+    notes: list[Notice]
     complete: np.ndarray  # the strata whose given size shows that every cluster was taken
 
     @property
@@ -148,9 +149,12 @@ def design_of(
         unsampled = 1 - drawn / _stratum_sizes(table, stratum_size, stratum, drawn)
         if cluster is not None and unsampled.min() < 1 - _SMALL_FRACTION:
             notes.append(
-                "The finite-population correction takes each sampled cluster as fully observed. "
-                "If units were sampled within clusters, the standard errors are too small: "
-                f"leave out stratum_size={stratum_size!r}."
+                Notice(
+                    "clusters_taken_as_whole",
+                    "The finite-population correction takes each sampled cluster as fully "
+                    "observed. If units were sampled within clusters, the standard errors are too "
+                    f"small: leave out stratum_size={stratum_size!r}.",
+                )
             )
     complete = unsampled == 0
     alone = (drawn == 1) & ~complete
@@ -162,7 +166,7 @@ def design_of(
         remedy = "Merge each with a similar stratum"
         if lonely == "refuse":
             raise InputError(f"{fault} {remedy}, or pass lonely='conservative'.")
-        notes.append(f"{fault} {_LONELY[lonely]} {remedy} to avoid this.")
+        notes.append(Notice("lonely_strata", f"{fault} {_LONELY[lonely]} {remedy} to avoid this."))
         if lonely == "certainty":
             unsampled[alone] = 0
     return SurveyDesign(nested, stratum, drawn, unsampled, notes, complete)

@@ -23,6 +23,7 @@ from saeme_pymc.errors import InputError, check_level, counted, plural
 from saeme_pymc.inputs.area_checks import check_areas
 from saeme_pymc.inputs.area_reader import AreaReader, area_reader
 from saeme_pymc.inputs.areas import Areas
+from saeme_pymc.notices import Notice
 from saeme_pymc.numerics import densities
 from saeme_pymc.numerics.blocks import blocks
 from saeme_pymc.numerics.normals import Normal
@@ -179,8 +180,12 @@ class YbarraLohr:
         negative, notes = leading - bias + spread < 0, []
         if negative.any():
             notes.append(
-                f"The jackknife MSE is negative for {counted(areas.index[negative])}, so its bias "
-                "correction was left out there. The fit is unstable; prefer sae.area_level."
+                Notice(
+                    "unstable_fit",
+                    f"The jackknife MSE is negative for {counted(areas.index[negative])}, so its "
+                    "bias correction was left out there. The fit is unstable; prefer "
+                    "sae.area_level.",
+                )
             )
         mse = leading - np.where(negative, 0, bias) + spread
         law = Normal(estimate, leading.clip(min=0))
@@ -202,9 +207,12 @@ def _fitted(
         fit = replace(fit, judge=_estimate(reader, areas, LiLahiri())[0])
         notes.insert(
             0,
-            "The area variance is estimated at zero, so the estimates lean too hard on the "
-            "regression. Their MSEs allow for a variance above zero. For better "
-            "estimates, pass adjustment='li_lahiri', or use sae.area_level.",
+            Notice(
+                "zero_area_variance",
+                "The area variance is estimated at zero, so the estimates lean too hard on the "
+                "regression. Their MSEs allow for a variance above zero. For better "
+                "estimates, pass adjustment='li_lahiri', or use sae.area_level.",
+            ),
         )
     variances = {"sigma_area": (fit.area_var, float(_jackknife(fit.refit_var, fit.area_var)))}
     beta_var = _jackknife(fit.refit_beta, fit.beta)
@@ -220,7 +228,7 @@ def _fitted(
 
 def _estimate(
     reader: AreaReader, areas: Areas, adjustment: Adjustment | None
-) -> tuple[YbarraLohr, list[str]]:
+) -> tuple[YbarraLohr, list[Notice]]:
     m = len(areas.index)
     alone = areas.index[(np.linalg.qr(areas.matrix)[0] ** 2).sum(axis=1) > 1 - 1e-9]
     if len(alone):
@@ -242,14 +250,20 @@ def _estimate(
             "the fit" if whole.damped[0] else plural(int(refits.damped.sum()), "jackknife refit")
         )
         notes.append(
-            f"In {where}, the covariates vary little more than their errors, so the corrected "
-            "matrix was not safely positive definite and only part of the error was taken out. "
-            "The coefficients are unstable; drop the noisiest covariate or use sae.area_level."
+            Notice(
+                "covariate_mostly_error",
+                f"In {where}, the covariates vary little more than their errors, so the corrected "
+                "matrix was not safely positive definite and only part of the error was taken out. "
+                "The coefficients are unstable; drop the noisiest covariate or use sae.area_level.",
+            )
         )
     if not (whole.settled.all() and refits.settled.all()):
         notes.append(
-            f"The iteration did not settle in {MOST_STEPS} steps, in the fit or in a jackknife "
-            "refit. Treat the results as unreliable, and prefer sae.area_level."
+            Notice(
+                "unstable_fit",
+                f"The iteration did not settle in {MOST_STEPS} steps, in the fit or in a jackknife "
+                "refit. Treat the results as unreliable, and prefer sae.area_level.",
+            )
         )
     own, adjusted = (whole.beta[0], whole.area_var[0]), adjustment is not None
     return YbarraLohr(reader, areas.index, *own, refits.beta, refits.area_var, adjusted), notes

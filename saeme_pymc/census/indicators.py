@@ -7,10 +7,12 @@ from dataclasses import dataclass, replace
 from typing import Literal, TypeAlias
 
 import numpy as np
+import pandas as pd
 
 from saeme_pymc.arrays import Floats
 from saeme_pymc.errors import InputError, listing, suggestion
-from saeme_pymc.results.context import Pooling, SamplingVariance
+from saeme_pymc.results.context import SamplingVariance
+from saeme_pymc.results.estimand import Bounds, Estimand, Pooling, estimand_of
 
 OwnFunction: TypeAlias = Callable[..., float]
 Wanted: TypeAlias = str | OwnFunction
@@ -79,6 +81,20 @@ class Indicator:
     def titled(self, outcome: str) -> str:
         """``head count of income``."""
         return outcome.join(self.title.rsplit("{}", 1))
+
+    def estimand(
+        self, outcome: str, bounds: Bounds | None, respondents: pd.Series | None
+    ) -> Estimand:
+        """For a result that has each group's size beside it."""
+        detail = self.title if self.statistic is None else self.probability
+        return estimand_of(
+            self.statistic or "other",
+            outcome,
+            bounds=bounds,
+            respondents=respondents,
+            detail=None if detail is None else str(detail),
+            has_sizes=True,
+        )
 
     def bounds(self, never_negative: bool) -> tuple[float, float] | None:
         """Only a negative income falls short by more than the line, or takes Gini above 1."""

@@ -11,6 +11,7 @@ import pandas as pd
 from saeme_pymc.arrays import Floats
 from saeme_pymc.census.indicators import Indicator
 from saeme_pymc.errors import InputError, listing
+from saeme_pymc.notices import Notice
 
 _RELATIVE = re.compile(r"\s*(\d+(?:\.\d+)?)\s*% of (?:the )?(?:national )?median\s*", re.IGNORECASE)
 _FEW = 10  # sampled units on one side of the line
@@ -44,7 +45,7 @@ def read_line(line: float | str | None, indicators: Mapping[str, Indicator]) -> 
     return found if needy else Line()
 
 
-def line_notes(lowest: float, highest: float, incomes: Floats, outcome: str) -> list[str]:
+def line_notes(lowest: float, highest: float, incomes: Floats, outcome: str) -> list[Notice]:
     """Warn of a line that hardly any sampled income is below, or above."""
     few = min(_FEW, len(incomes) / 50)
     for line, side, count in (
@@ -54,10 +55,13 @@ def line_notes(lowest: float, highest: float, incomes: Floats, outcome: str) -> 
         if count < few:
             hint = " For a share of the median, write line='60% of median'." if line < 1 else ""
             return [
-                f"The poverty line {line:.6g} is far from the sample's {outcome}, which runs from "
-                f"{incomes.min():.6g} to {incomes.max():.6g}: {count} of {len(incomes):,} values "
-                f"lie {side} it. The estimates of poverty then rest on the model's tail alone. "
-                f"Check that the line has the same units, and is not transformed.{hint}"
+                Notice(
+                    "line_far_from_sample",
+                    f"The poverty line {line:.6g} is far from the sample's {outcome}, which runs "
+                    f"from {incomes.min():.6g} to {incomes.max():.6g}: {count} of {len(incomes):,} "
+                    f"values lie {side} it. The estimates of poverty then rest on the model's tail "
+                    f"alone. Check that the line has the same units, and is not transformed.{hint}",
+                )
             ]
     return []
 

@@ -5,6 +5,8 @@ from collections.abc import Mapping
 import pandas as pd
 from scipy import stats
 
+from saeme_pymc.notices import Notice
+
 _FEWEST = 20  # the tests of skewness and kurtosis are approximations
 _ALPHA, _SKEWED, _HEAVY = 0.002, 0.5, 1.0  # a departure must be both sure and large
 _KINDS = {"unit_residuals": "units", "residuals": "areas"}
@@ -27,7 +29,7 @@ def shape_table(tables: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
     return pd.DataFrame.from_dict(rows, "index", columns=columns).rename_axis("residuals")
 
 
-def shape_notes(table: pd.DataFrame) -> list[str]:
+def shape_notes(table: pd.DataFrame) -> list[Notice]:
     """A mean survives the wrong shape, but a head count does not."""
     skewed = (table["skewness"].abs() > _SKEWED) & (table["skewness_p"] < _ALPHA)
     heavy = (table["kurtosis"] > _HEAVY) & (table["kurtosis_p"] < _ALPHA)
@@ -39,8 +41,11 @@ def shape_notes(table: pd.DataFrame) -> list[str]:
         "the areas, or use unit_level with heavy_tails=True.",
     }
     return [
-        f"The residuals of the {kind} are not normal, as the model takes them to be: their "
-        f"skewness is {row['skewness']:.2f} and their excess kurtosis {row['kurtosis']:.1f}. "
-        f"{remedies[str(kind)]}"
+        Notice(
+            "residuals_not_normal",
+            f"The residuals of the {kind} are not normal, as the model takes them to be: their "
+            f"skewness is {row['skewness']:.2f} and their excess kurtosis {row['kurtosis']:.1f}. "
+            f"{remedies[str(kind)]}",
+        )
         for kind, row in table[skewed | heavy].iterrows()
     ]

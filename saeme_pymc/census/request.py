@@ -15,6 +15,7 @@ from saeme_pymc.engine import Where
 from saeme_pymc.errors import InputError, counted
 from saeme_pymc.files.batches import Source
 from saeme_pymc.inputs.samples import PopulationOptions
+from saeme_pymc.notices import Notice
 from saeme_pymc.results.context import GroupMeans
 
 _SELDOM = 0.025  # of the draws; any more would reach the end of an interval
@@ -82,22 +83,25 @@ class CensusModel(Protocol):
         """The indicators of each group, at these draws."""
 
 
-def undefined_notes(key: str, figures: Floats, index: pd.Index) -> list[str]:
+def undefined_notes(key: str, figures: Floats, index: pd.Index) -> list[Notice]:
     """Blank the groups in which some draw has no value, and warn of them."""
     lacking = ~np.isfinite(figures).all(axis=0)
     figures[:, lacking] = np.nan
     if not lacking.any():
         return []
     return [
-        f"{key} has no estimate for {counted(index[lacking])}, where some simulated censuses give "
-        "it no value. A Gini coefficient needs a positive mean, and a quintile share ratio a "
-        "positive mean in the poorest fifth and a value above the 0.8 quantile."
+        Notice(
+            "indicator_undefined",
+            f"{key} has no estimate for {counted(index[lacking])}, where some simulated censuses "
+            "give it no value. A Gini coefficient needs a positive mean, and a quintile share "
+            "ratio a positive mean in the poorest fifth and a value above the 0.8 quantile.",
+        )
     ]
 
 
 def ceiling_notes(
     key: str, indicator: Indicator, figures: Floats, index: pd.Index, top: float
-) -> list[str]:
+) -> list[Notice]:
     """Warn of the groups whose figure is often the largest value that can be simulated."""
     if indicator.probability is None and indicator.own is None:
         return []
@@ -105,7 +109,10 @@ def ceiling_notes(
     if not capped.any():
         return []
     return [
-        f"{key} reaches the largest value that the model can simulate for "
-        f"{counted(index[capped])}. The survey says nothing of higher ones, so those estimates may "
-        "be too low and their intervals too narrow. Publish a lower quantile instead."
+        Notice(
+            "at_the_ceiling",
+            f"{key} reaches the largest value that the model can simulate for "
+            f"{counted(index[capped])}. The survey says nothing of higher ones, so those estimates "
+            "may be too low and their intervals too narrow. Publish a lower quantile instead.",
+        )
     ]

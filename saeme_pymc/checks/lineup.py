@@ -1,7 +1,8 @@
 """Several results, and the truth, lined up area by area."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import combinations
 from typing import (
     Protocol,
     TypeAlias,
@@ -65,7 +66,7 @@ class Lineup:
     @property
     def outcome(self) -> str:
         """What is estimated, in words."""
-        names = listing(dict.fromkeys(result._estimand for result in self.results.values()))
+        names = listing(dict.fromkeys(result._title for result in self.results.values()))
         return f"counts by {names}" if self.is_table else names
 
     @property
@@ -76,7 +77,7 @@ class Lineup:
     @property
     def is_change(self) -> bool:
         """Whether the estimates are changes between two periods."""
-        return all(result._context.is_change for result in self.results.values())
+        return all(result._context.estimand.change is not None for result in self.results.values())
 
     @property
     def typical(self) -> pd.Series:
@@ -86,8 +87,13 @@ class Lineup:
     @property
     def are_alike(self) -> bool:
         """Whether the methods seem to estimate one thing. Models rightly shrink a change."""
-        names, typical = {result._estimand for result in self.results.values()}, self.typical
-        return len(names) == 1 and (self.is_change or typical.max() <= SCALE_GAP * typical.min())
+        is_one_scale = self.is_change or self.typical.max() <= SCALE_GAP * self.typical.min()
+        return self.have_one_estimand and bool(is_one_scale)
+
+    @property
+    def have_one_estimand(self) -> bool:
+        """Whether nothing that the results know of themselves tells them apart."""
+        return all(are_one(*pair) for pair in combinations(self.results.values(), 2))
 
     @property
     def common(self) -> np.ndarray:
@@ -115,6 +121,14 @@ class Lineup:
         """One column of the estimates, as areas × methods."""
         values = {method: frame[name].to_numpy(float) for method, frame in self.frames.items()}
         return pd.DataFrame(values, self.index)
+
+
+def are_one(one: Result, other: Result) -> bool:
+    """Two results that their user gave one outcome are taken to have it, whatever their columns."""
+    first, second = one._context.estimand, other._context.estimand
+    if one.outcome == other.outcome:
+        second = replace(second, outcome=first.outcome)
+    return first.is_like(second)
 
 
 def line_up(results: Results, truth: ByArea | None = None) -> Lineup:

@@ -27,7 +27,7 @@ def paired(result: Result, *, with_errors: bool = True) -> pd.DataFrame:
     rows = result._context.rows
     if "direct" not in table or not (rows.are_areas or rows.kind == "area_period"):
         raise Inapplicable(f"{result.method} has no direct estimates by area to check against.")
-    if result._context.pooling == "none":
+    if result._context.of_census and result._context.estimand.pooling == "none":
         raise Inapplicable(
             f"The direct {result.outcome} of a small sample is itself biased, so it cannot judge "
             "the model. See tables['national']."
@@ -95,8 +95,8 @@ def _sampling_var(result: Result) -> pd.Series:
         steady = likelihood_of(result).steady_variance(direct_of(result), estimate, se)
         return pd.Series(steady, table.index)
     variance, n = pd.Series(direct_of(result).variance, table.index), _sample_sizes(table)
-    if context.own_composition:  # the covariates are as sampled
-        return result.parameters["estimate"]["sigma_unit"] ** 2 / n
+    if context.own_composition and context.unit_sd is not None:  # the covariates are as sampled
+        return context.unit_sd**2 / n
     if context.sampling_variance == "unit_means":
         return _moderated(variance, n).mask((variance == 0) & (table["se"] == 0), 0)
     # Totals must be made means before one area's variance says anything about another's.

@@ -5,14 +5,17 @@ from numbers import Real
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtri
 
 from saeme_pymc.checks.check import Check
 from saeme_pymc.checks.lineup import Lineup
 from saeme_pymc.errors import InputError, listing, plural
 from saeme_pymc.results.result import Result, check_result
+from saeme_pymc.results.summary import cv_of
 
 BANDS = (0.165, 0.333)
 FLAGS = ("reliable", "caution", "unreliable", "no CV")
+_ALLOWANCE = 1.15  # so that Student's 95% interval on 10 degrees of freedom changes no flag
 _SIZES = {"under 5": 5, "5–15": 15, "15–30": 30, "30–100": 100, "100–300": 300, "300+": np.inf}
 
 
@@ -20,7 +23,8 @@ def reliability(result: Result, bands: Sequence[float] = BANDS) -> Check:
     """Flag each estimate by its coefficient of variation (CV), the standard error over it.
 
     An estimate is ``reliable`` up to the first band, needs ``caution`` up to the second, and is
-    ``unreliable`` above it. With no standard error, or a value of zero, it has ``no CV``.
+    ``unreliable`` above it. With no standard error, or a value of zero, it has ``no CV``. An
+    interval that is much wider than its CV implies, as on few degrees of freedom, lowers the flag.
 
     Parameters
     ----------
@@ -46,7 +50,7 @@ def reliability(result: Result, bands: Sequence[float] = BANDS) -> Check:
     """
     check_result(result, "result")
     (low, high), table = checked_bands(bands), result.estimates
-    flag = flags(table["cv"], bands)
+    flag = flags(table, bands, result.level)
     count, noun = flag.value_counts(), result._context.rows.noun
     sentence = f"Every {noun} has a CV of at most {100 * low:g}%, and is reliable."
     if count["reliable"] < len(table):
@@ -54,7 +58,7 @@ def reliability(result: Result, bands: Sequence[float] = BANDS) -> Check:
         words = {
             "reliable": f"reliable (CV up to {100 * low:g}%)",
             "caution": "to be used with caution",
-            "unreliable": f"unreliable (CV above {100 * high:g}%: {worst})",
+            "unreliable": f"unreliable (CV above {100 * high:g}%, or an interval as wide: {worst})",
             "no CV": "without a CV",
         }
         parts = [
@@ -69,11 +73,17 @@ def reliability(result: Result, bands: Sequence[float] = BANDS) -> Check:
     return Check("Reliability", share, np.nan, fired, sentence, table[["cv"]].assign(flag=flag))
 
 
-def flags(cv: pd.Series, bands: Sequence[float]) -> pd.Series:
-    """The flag of each CV."""
-    values = cv.to_numpy(float)
-    codes = np.where(np.isnan(values), 3, np.searchsorted(checked_bands(bands), values))
-    return pd.Series(pd.Categorical.from_codes(codes, FLAGS), cv.index, name="flag")
+def flags(estimates: pd.DataFrame, bands: Sequence[float], level: float) -> pd.Series:
+    """The flag of each row: that of its CV, or of its interval if that is worse.
+
+    A variance on few degrees of freedom can be small by luck, which the interval allows for and the
+    CV does not. So the interval counts as the CV that a normal one of its width would have.
+    """
+    estimate, cv, lower, upper = estimates[["estimate", "cv", "lower", "upper"]].to_numpy(float).T
+    implied = cv_of(estimate, (upper - lower) / (2 * ndtri((1 + level) / 2)))
+    worse = np.fmax(cv, implied / _ALLOWANCE)
+    codes = np.where(np.isnan(cv), 3, np.searchsorted(checked_bands(bands), worse))
+    return pd.Series(pd.Categorical.from_codes(codes, FLAGS), estimates.index, name="flag")
 
 
 def cell_sizes(lineup: Lineup) -> pd.Series:

@@ -9,6 +9,7 @@ from pymc.backends.arviz import find_observations
 from pymc.printing import str_for_dist
 
 from saeme_pymc.errors import listing
+from saeme_pymc.notices import Notice
 from saeme_pymc.results.container import ADDED_DATA, ADDED_LIKELIHOOD, for_arviz
 from saeme_pymc.sampling.density import dims_of
 from saeme_pymc.sampling.guard import python_mode
@@ -27,7 +28,7 @@ def describe_additions(model: pm.Model, own: Collection[str]) -> list[str]:
 
 def added_groups(
     model: pm.Model, own: Collection[str], posterior: xr.Dataset
-) -> tuple[dict[str, xr.Dataset], list[str]]:
+) -> tuple[dict[str, xr.Dataset], list[Notice]]:
     """The added data and their log-likelihood, or a warning if that cannot be computed."""
     added = [rv for rv in model.observed_RVs if rv.name not in own]
     if not added:
@@ -48,7 +49,10 @@ def added_groups(
             )
     except NotImplementedError:  # an operation that only a compiler can run
         return {ADDED_DATA: data}, [
-            f"The log-likelihood leaves out {listing(names)}, which you added to the model. "
-            "pm.compute_log_likelihood can compile it."
+            Notice(
+                "added_data_unscored",
+                f"The log-likelihood leaves out {listing(names)}, which you added to the model. "
+                "pm.compute_log_likelihood can compile it.",
+            )
         ]
     return {ADDED_DATA: data, ADDED_LIKELIHOOD: likelihood.drop_attrs()}, []

@@ -13,6 +13,7 @@ from saeme_pymc.building.laws import outcome_name
 from saeme_pymc.building.priors import Priors, describe
 from saeme_pymc.factories.blueprint import Blueprint
 from saeme_pymc.inputs.labels import coordinate
+from saeme_pymc.notices import Notice
 from saeme_pymc.results.findings import Findings
 from saeme_pymc.results.redraw import flat_draws, parameter_series
 from saeme_pymc.results.result import Result, new_result
@@ -26,7 +27,7 @@ class Sampled(NamedTuple):
     posterior: xr.Dataset
     stats: xr.Dataset | None
     settings: dict[str, object]
-    notes: list[str]
+    notes: list[Notice]
 
 
 def assemble(
@@ -104,7 +105,7 @@ def _groups(
     return groups if stats is None else groups | {"sample_stats": stats}
 
 
-def _conflicts(parameters: pd.DataFrame, priors: Priors) -> list[str]:
+def _conflicts(parameters: pd.DataFrame, priors: Priors) -> list[Notice]:
     notes = []
     for name, estimate in parameters["estimate"].items():
         prior = priors.used.get(str(name), {"dist": None})
@@ -112,8 +113,11 @@ def _conflicts(parameters: pd.DataFrame, priors: Priors) -> list[str]:
             distance = abs(estimate - prior.get("mu", 0)) / prior["sigma"]
             if distance > 3:
                 notes.append(
-                    f"{name} is estimated at {estimate:.4g}, {distance:.1f} standard deviations "
-                    f"out in its prior, {describe(prior)}, which is holding it back. Widen it in "
-                    "priors=."
+                    Notice(
+                        "prior_conflict",
+                        f"{name} is estimated at {estimate:.4g}, {distance:.1f} standard "
+                        f"deviations out in its prior, {describe(prior)}, which is holding it "
+                        "back. Widen it in priors=.",
+                    )
                 )
     return notes

@@ -8,6 +8,7 @@ import numpy as np
 
 from saeme_pymc.arrays import Draws
 from saeme_pymc.building.priors import Priors
+from saeme_pymc.notices import Notice
 from saeme_pymc.results.findings import Findings
 
 
@@ -28,7 +29,7 @@ class Blueprint:
     priors: Priors
     hook: Hook
     parameters: tuple[str, ...]  # the variables that get rows in the result's parameters
-    notes: list[str]
+    notes: list[Notice]
     provenance: dict[str, object]
     numbers_per_draw: int
     remedy: str = "use fewer covariates or tighter priors"

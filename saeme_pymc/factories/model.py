@@ -1,6 +1,6 @@
 """What every factory returns."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from html import escape
 from typing import Any, NoReturn, get_args
@@ -22,15 +22,17 @@ from saeme_pymc.factories.assembly import Sampled, assemble
 from saeme_pymc.factories.blueprint import Blueprint
 from saeme_pymc.factories.prior_draws import prior_draws
 from saeme_pymc.factories.snapshot import Snapshot, snapshot_of
+from saeme_pymc.notices import Notice
 from saeme_pymc.results.result import Result
 from saeme_pymc.sampling import nuts
 from saeme_pymc.sampling.attaching import read_draws
 from saeme_pymc.sampling.memory import choose_thinning
 
-_MISMATCH = (
+_MISMATCH = Notice(
+    "compiled_instead",
     "The interpreter's log-density could not be confirmed by PyTensor's for your changes to "
     'model.pymc, so the model was compiled and sampled that way. Pass backend="compiler" to go '
-    "there at once."
+    "there at once.",
 )
 
 
@@ -249,7 +251,7 @@ class Model:
     def __repr__(self) -> str:
         blueprint = self._blueprint
         priors, fixed = blueprint.priors.listed()
-        sections = {
+        sections: dict[str, Sequence[str]] = {
             blueprint.method: blueprint.hierarchy,
             "Priors": priors,
             "Priors that cannot be changed": fixed,

@@ -8,6 +8,7 @@ from pytensor.compile.mode import Mode
 
 from saeme_pymc.building.laws import law_of, no_prior_draws
 from saeme_pymc.errors import announce, listing
+from saeme_pymc.notices import Notice
 
 
 def prior_draws(model: pm.Model, draws: int, seed: int | None) -> Any:
@@ -22,8 +23,14 @@ def prior_draws(model: pm.Model, draws: int, seed: int | None) -> Any:
     names = [variable.name for variable in model.observed_RVs]
     data = (found.prior_predictive[name].to_numpy().reshape(draws, -1) for name in names)
     if lost := int(np.any([~np.isfinite(values).all(axis=1) for values in data], axis=0).sum()):
-        announce([
-            f"{lost:,} of {draws:,} prior draws of {listing(names)} are missing. A very vague "
-            "prior overflows, and me(true_var=) rules out the draws that exceed that variance."
-        ])  # fmt: skip
+        announce(
+            [
+                Notice(
+                    "prior_draws_missing",
+                    f"{lost:,} of {draws:,} prior draws of {listing(names)} are missing. A very "
+                    "vague prior overflows, and me(true_var=) rules out the draws that exceed that "
+                    "variance.",
+                )
+            ]
+        )
     return found

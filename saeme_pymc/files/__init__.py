@@ -21,6 +21,7 @@ from saeme_pymc.files.layout import find_table
 from saeme_pymc.files.marks import marks_of
 from saeme_pymc.files.typed_formats import STATISTICAL, read_arrow, read_r, read_statistical, tidied
 from saeme_pymc.files.workbook import read_xls, read_xlsx
+from saeme_pymc.notices import Notice
 
 _LAYOUT = ("decimal", "header", "last_row", "skip", "names")
 _KINDS = {  # how each format starts, and what it takes besides missing=, text= and numbers=
@@ -119,7 +120,7 @@ def read_table(
     """
     if not isinstance(path, str | PathLike):
         raise InputError(f"path must be the name of a file, not {type(path).__name__}.")
-    source, notes = Path(path).expanduser(), list[str]()
+    source, notes = Path(path).expanduser(), list[Notice]()
     with _explained(source), TemporaryDirectory(ignore_cleanup_errors=True) as folder:
         _check_file(source)
         with _parsing():
@@ -133,11 +134,11 @@ def read_table(
         _check_options(kind, options)
         read = _read_cells if "header" in _KINDS[kind][1] else _read_typed
         frame = read(file, kind, options, notes)
-    announce(f"{source.name}: {note}".replace(STORED_POINT, ".") for note in notes)
+    announce(note.reworded(f"{source.name}: {note}".replace(STORED_POINT, ".")) for note in notes)
     return frame
 
 
-def _read_cells(file: Path, kind: str, asked: _Options, notes: list[str]) -> pd.DataFrame:
+def _read_cells(file: Path, kind: str, asked: _Options, notes: list[Notice]) -> pd.DataFrame:
     if kind == "text":
         grid = read_delimited(file, asked.encoding, asked.separator, notes)
     else:
@@ -160,7 +161,7 @@ def _read_cells(file: Path, kind: str, asked: _Options, notes: list[str]) -> pd.
     return frame
 
 
-def _read_typed(file: Path, kind: str, asked: _Options, notes: list[str]) -> pd.DataFrame:
+def _read_typed(file: Path, kind: str, asked: _Options, notes: list[Notice]) -> pd.DataFrame:
     labels, formats = dict[str, dict[object, str]](), dict[str, str]()
     with _parsing():
         if kind == "statistical":

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import BinaryIO
 
 from saeme_pymc.errors import InputError, listing
+from saeme_pymc.notices import Notice
 
 _MARKS = {  # UTF-32's mark starts with UTF-16's
     "utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE),
@@ -24,7 +25,7 @@ def _as_western(fault: UnicodeError) -> tuple[str, int]:
 codecs.register_error("saeme_western", _as_western)
 
 
-def codec_of(file: Path, encoding: str | None, notes: list[str]) -> tuple[str, str]:
+def codec_of(file: Path, encoding: str | None, notes: list[Notice]) -> tuple[str, str]:
     """The arguments that decode it. An encoding that is not declared is guessed, with a note."""
     with file.open("rb") as opened:
         encoding = encoding or _declared(opened.read(2000))
@@ -41,8 +42,11 @@ def codec_of(file: Path, encoding: str | None, notes: list[str]) -> tuple[str, s
     sample = raw[start : start + _SAMPLE]
     if _is_mostly_utf8(raw[:start].translate(None, bytes(range(128)))[:_SAMPLE] + sample):
         notes.append(
-            f"The file is UTF-8 with stray bytes, first in line {line}, which were read as cp1252. "
-            "Check the spelling there, or pass encoding=."
+            Notice(
+                "encoding_guessed",
+                f"The file is UTF-8 with stray bytes, first in line {line}, which were read as "
+                "cp1252. Check the spelling there, or pass encoding=.",
+            )
         )
         return "utf-8", "saeme_western"
     fields = re.split(rb'[\r\n\t,;"]+', sample)
@@ -50,8 +54,11 @@ def codec_of(file: Path, encoding: str | None, notes: list[str]) -> tuple[str, s
     guess = _code_page(b" ".join(foreign))
     shown = listing([repr(field.decode(guess, "replace")) for field in foreign], 3)
     notes.append(
-        f"The file is not UTF-8 and was read as {guess}, which gives {shown}. "
-        "If that is misspelt, pass encoding=, such as 'cp1250'."
+        Notice(
+            "encoding_guessed",
+            f"The file is not UTF-8 and was read as {guess}, which gives {shown}. "
+            "If that is misspelt, pass encoding=, such as 'cp1250'.",
+        )
     )
     return codec_of(file, guess, notes)
 

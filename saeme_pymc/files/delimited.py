@@ -22,6 +22,7 @@ from saeme_pymc.errors import InputError
 from saeme_pymc.files.decoding import codec_of
 from saeme_pymc.files.grid import Grid, check_shape, table_from
 from saeme_pymc.files.marks import YEAR, is_number
+from saeme_pymc.notices import Notice
 
 _SEPARATORS = "\t;|,"  # a tie goes to the earlier, since commas also turn up inside numbers
 _NONE = "\x1f"  # stands in for the separator of a single column
@@ -29,7 +30,7 @@ _STRETCH = 2**20
 
 
 def read_delimited(
-    file: Path, encoding: str | None, separator: str | None, notes: list[str]
+    file: Path, encoding: str | None, separator: str | None, notes: list[Notice]
 ) -> Grid:
     """Split a text file, finding its encoding and its separator unless they are given."""
     encoding, errors = codec_of(file, encoding, notes)
@@ -89,7 +90,7 @@ def _sample(text: str, separator: str) -> list[list[str]]:
     return []
 
 
-def find_separator(text: str, notes: list[str]) -> str | None:
+def find_separator(text: str, notes: list[Notice]) -> str | None:
     """The one that gives most lines the same number of fields; ``None`` for a single column."""
 
     def regular(separator: str) -> tuple[float, list[list[str]]]:
@@ -116,7 +117,11 @@ def find_separator(text: str, notes: list[str]) -> str | None:
     if regular(" ")[0] > 0.99 and re.search(r"\d", text):
         return " "
     if len(re.findall(r"(?m)\S +-?\d+(\.\d+| +\d)", text)) > max(1, text.count("\n") / 3):
-        notes.append("It was read as one column. If spaces divide it, pass separator=' '.")
+        notes.append(
+            Notice(
+                "one_column", "It was read as one column. If spaces divide it, pass separator=' '."
+            )
+        )
     return None
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from saeme_pymc.errors import InputError, listing
 from saeme_pymc.files.grid import Rows
 from saeme_pymc.files.marks import YEAR, is_blank, is_figure, is_gap
+from saeme_pymc.notices import Notice
 
 _UNIT = re.compile(r"\(.{2,}\)|\[.{2,}\]|%")
 _UNIT_LABEL = re.compile(r"(?i)^[(\[]|%|\b(units?|name|code|area|label|einheit|unité|unidad)\b")
@@ -42,7 +43,7 @@ def columns_of(rows: Rows) -> tuple[list[int], list[int]]:
     return np.flatnonzero(share >= min(0.51, share.max())).tolist(), numeric
 
 
-def header_row(top: Rows, notes: list[str]) -> int:
+def header_row(top: Rows, notes: list[Notice]) -> int:
     """The first row that names the usual columns. Those of labels may go without a name."""
     usual = columns_of(top)[0]
     full = [line for line, row in top.items() if all(row[at] for at in usual[1:] or usual)]
@@ -64,8 +65,11 @@ def header_row(top: Rows, notes: list[str]) -> int:
         header = min(partial, key=lambda line: len(_repeated(top[line])))
     elif _counts([top[header][at] for at in numeric]):
         notes.append(
-            f"Row {header}, {shown(top[header])}, was taken as the header although it holds "
-            "numbers. If it is data, pass names=."
+            Notice(
+                "header_guessed",
+                f"Row {header}, {shown(top[header])}, was taken as the header although it holds "
+                "numbers. If it is data, pass names=.",
+            )
         )
     elif _is_data(top, header):
         raise InputError(
@@ -83,8 +87,11 @@ def header_row(top: Rows, notes: list[str]) -> int:
         )
     if wide := sorted({*wide, *(line for line in partial if line < header)}):
         notes.append(
-            f"Row {header} was taken as the header, and what is above it was left out, "
-            f"such as {shown(top[wide[-1]])}. To choose another, pass header=."
+            Notice(
+                "header_guessed",
+                f"Row {header} was taken as the header, and what is above it was left out, "
+                f"such as {shown(top[wide[-1]])}. To choose another, pass header=.",
+            )
         )
     return header
 
@@ -144,11 +151,16 @@ def _is_data(top: Rows, number: int) -> bool:
     return all(YEAR.fullmatch(other[at]) for other in [*body.values()][:5] for at in cells)
 
 
-def units_below(top: Rows, header: int, missing: list[str], told: bool, notes: list[str]) -> int:
+def units_below(top: Rows, header: int, missing: list[str], told: bool, notes: list[Notice]) -> int:
     """How many of the first rows are units or longer names. ``told``: the user gave the header."""
     for count, (number, row) in enumerate(top.items()):
         if not count and (any("!!" in cell for cell in row) or row[:2] in _CENSUS):
-            notes.append(f"Row {number}, the Census Bureau's labels, is kept in attrs['labels'].")
+            notes.append(
+                Notice(
+                    "row_under_header",
+                    f"Row {number}, the Census Bureau's labels, is kept in attrs['labels'].",
+                )
+            )
             continue
         usual, numeric = columns_of(later := after(top, number))
         words = [row[at] for at in numeric if not is_gap(row[at]) and row[at] not in missing]
@@ -172,7 +184,11 @@ def units_below(top: Rows, header: int, missing: list[str], told: bool, notes: l
                     f"{header}, header={number}; if the words mark missing values, missing={words}."
                 )
             break
-        notes.append(f"Row {number}, {shown(row)}, was left out as a row of units.")
+        notes.append(
+            Notice(
+                "row_under_header", f"Row {number}, {shown(row)}, was left out as a row of units."
+            )
+        )
     return count
 
 

@@ -13,6 +13,7 @@ from saeme_pymc.files.grid import STORED_POINT
 from saeme_pymc.files.marks import NUMBER, WESTERN, Marks, is_gap, is_number
 from saeme_pymc.files.numbers import numbers_of, plain_numbers, unmarked, usual_mark
 from saeme_pymc.inputs.labels import lookalike_notes
+from saeme_pymc.notices import Notice
 
 
 def typed(
@@ -22,7 +23,7 @@ def typed(
     marks: Marks,
     text: Collection[str],
     numbers: Collection[str],
-    notes: list[str],
+    notes: list[Notice],
 ) -> pd.DataFrame:
     """The table. ``text`` and ``numbers`` name the columns whose kind is not to be guessed."""
     table: dict[str, np.ndarray | pd.Series] = {}
@@ -63,18 +64,28 @@ def typed(
         table[column.name] = _finished(column, numbers_of(column, mark, asked, notes), asked, notes)
     if len(witnesses) == 2 and not decimal:
         notes.append(
-            f"The file has decimal points in {witnesses['.']} and decimal commas in "
-            f"{witnesses[',']}. Both were read as numbers. If one holds labels, name it in text=."
+            Notice(
+                "mixed_decimal_marks",
+                f"The file has decimal points in {witnesses['.']} and decimal commas in "
+                f"{witnesses[',']}. Both were read as numbers. If one holds labels, name it in "
+                "text=.",
+            )
         )
     if marked:
         notes.append(
-            "Marks in place of numbers were read as missing, and flags after numbers were dropped: "
-            f"{listing([f'{name} has {said}' for name, said in marked.items()], 3)}. "
-            "To see them, name the columns in text=."
+            Notice(
+                "marks_read_as_missing",
+                "Marks in place of numbers were read as missing, and flags after numbers were "
+                f"dropped: {listing([f'{name} has {said}' for name, said in marked.items()], 3)}. "
+                "To see them, name the columns in text=.",
+            )
         )
     notes += [
-        f"{name} has the label {gap!r}, which was kept, although it marks missing numbers in "
-        f"other columns. If it is missing here too, pass missing={[gap]}."
+        Notice(
+            "missing_word_kept",
+            f"{name} has the label {gap!r}, which was kept, although it marks missing numbers in "
+            f"other columns. If it is missing here too, pass missing={[gap]}.",
+        )
         for name, gap in labels
         if gap in markers and table[name].dtype.kind != "b"
     ]
@@ -82,7 +93,7 @@ def typed(
 
 
 def _finished(
-    column: Column, values: np.ndarray | None, asked: bool, notes: list[str]
+    column: Column, values: np.ndarray | None, asked: bool, notes: list[Notice]
 ) -> np.ndarray | pd.Series:
     if values is None:
         return _text(column)
@@ -109,7 +120,7 @@ def _truths(column: Column) -> pd.Series:
     return pd.Series(pd.arrays.BooleanArray(truths, gaps) if gaps.any() else truths)
 
 
-def _stray_text(column: Column, decimal: str | None) -> str | None:
+def _stray_text(column: Column, decimal: str | None) -> Notice | None:
     """What keeps a column that is mostly numbers from being read as numbers."""
     written = ~column.having(is_gap)
     if 2 * column.having(office.is_figure).sum() < written.sum():
@@ -122,13 +133,14 @@ def _stray_text(column: Column, decimal: str | None) -> str | None:
         number = NUMBER[decimal or "."].fullmatch
         strays = written & ~column.having(lambda shape: number(shape.translate(WESTERN)))
         remedy = "Give all its numbers the same decimal mark, and any decimal= that one"
-    return (
+    return Notice(
+        "kept_as_text",
         f"{column.name} was kept as text, because beside its numbers it has "
-        f"{column.shown(strays)}. {remedy}. If it is text, pass text={[column.name]}."
+        f"{column.shown(strays)}. {remedy}. If it is text, pass text={[column.name]}.",
     )
 
 
-def _text_notes(column: Column, decimal: str | None) -> list[str]:
+def _text_notes(column: Column, decimal: str | None) -> list[Notice]:
     if not column.holds_codes and (stray := _stray_text(column, decimal)):
         return [stray]
     if len(column.texts) >= MANY or _holds_truths(column):
@@ -137,8 +149,11 @@ def _text_notes(column: Column, decimal: str | None) -> list[str]:
     return (
         lookalike_notes(labels, column.name)
         + [
-            f"{column.name} has labels that look alike but were kept apart: {label!r} and "
-            f"{label[:-1]!r}. If they are the same, spell them alike."
+            Notice(
+                "labels_look_alike",
+                f"{column.name} has labels that look alike but were kept apart: {label!r} and "
+                f"{label[:-1]!r}. If they are the same, spell them alike.",
+            )
             for label in labels
             if label.endswith(".") and label[:-1] and label[:-1] in labels
         ][:1]

@@ -14,6 +14,7 @@ from saeme_pymc.files.grid import Grid
 from saeme_pymc.files.header import columns_of, header_row, names_of, shown, units_below
 from saeme_pymc.files.marks import YEAR, is_blank, is_figure
 from saeme_pymc.inputs.labels import TOTALS
+from saeme_pymc.notices import Notice
 
 _HEAD, _TAIL = 100, 1000  # the rows in which titles and notes are looked for
 _HEADING = re.compile(
@@ -51,7 +52,7 @@ def find_table(
     skip: Collection[int],
     given: list[str],
     missing: list[str],
-    notes: list[str],
+    notes: list[Notice],
 ) -> Layout:
     """Whatever is left out that could be data gets a note. ``given`` are the user's names."""
     some, several = _fullness(grid.cells)
@@ -146,7 +147,7 @@ def _check_alone(
         )
 
 
-def _end_of_data(body: _Body, end: int, notes: list[str]) -> int:
+def _end_of_data(body: _Body, end: int, notes: list[Notice]) -> int:
     """How many of the first ``end`` rows come before the notes, or before the next table's titles.
 
     A lone label can be an area with no data, so notes follow a gap or read as notes.
@@ -173,14 +174,17 @@ def _end_of_data(body: _Body, end: int, notes: list[str]) -> int:
             sure |= heading and not valued
     if not sure:
         notes.append(
-            f"Row {body.numbers[start]}, {shown(rows[body.numbers[start]])}, and all below it "
-            f"were left out as notes. To keep them, pass last_row={body.numbers[-1]}."
+            Notice(
+                "last_rows_left_out",
+                f"Row {body.numbers[start]}, {shown(rows[body.numbers[start]])}, and all below it "
+                f"were left out as notes. To keep them, pass last_row={body.numbers[-1]}.",
+            )
         )
     return start
 
 
 def _without_total(
-    grid: Grid, body: Ints, labels: list[int], numeric: list[int], notes: list[str]
+    grid: Grid, body: Ints, labels: list[int], numeric: list[int], notes: list[Notice]
 ) -> Ints:
     """A total taken for an area would count everything twice."""
     cells, found = grid.part(body), np.zeros(len(body), bool)
@@ -189,19 +193,25 @@ def _without_total(
         found[some] |= pc.is_in(cells[at][some], pa.array(TOTALS)).to_numpy()
     if found[-1] and found.sum() == 1 < len(body):
         notes.append(
-            f"Row {body[-1]}, {shown(grid.rows(body[-1:])[body[-1]])}, was left out as a total. "
-            f"To keep it, pass last_row={body[-1]}."
+            Notice(
+                "last_rows_left_out",
+                f"Row {body[-1]}, {shown(grid.rows(body[-1:])[body[-1]])}, was left out as a "
+                f"total. To keep it, pass last_row={body[-1]}.",
+            )
         )
         return body[:-1]
     if found.any() and not found.all():
         notes.append(
-            f"The table seems to have totals among its data, in {counted(body[found], 'row')}. "
-            "They were kept. To leave them out, pass skip= with their numbers."
+            Notice(
+                "totals_among_data",
+                f"The table seems to have totals among its data, in {counted(body[found], 'row')}. "
+                "They were kept. To leave them out, pass skip= with their numbers.",
+            )
         )
     return body
 
 
-def _check_lengths(grid: Grid, header: int, body: Ints, notes: list[str]) -> None:
+def _check_lengths(grid: Grid, header: int, body: Ints, notes: list[Notice]) -> None:
     """An unquoted separator shifts the rest of its line into the wrong columns."""
     names = [column[0].as_py() for column in grid.part(np.array([header])).columns]
     columns, width = grid.part(body).columns, len(names) - names.count(None)
@@ -218,6 +228,9 @@ def _check_lengths(grid: Grid, header: int, body: Ints, notes: list[str]) -> Non
         )
     if len(short := body[found <= max(at for at, name in enumerate(names) if name)]):
         notes.append(
-            f"The file has fewer fields than its header in {counted(short, 'line')}. "
-            "The last columns are missing there. Check that the file was not cut short."
+            Notice(
+                "short_lines",
+                f"The file has fewer fields than its header in {counted(short, 'line')}. "
+                "The last columns are missing there. Check that the file was not cut short.",
+            )
         )

@@ -7,6 +7,7 @@ from functools import lru_cache
 import numpy as np
 
 from saeme_pymc.files.grid import STORED_POINT
+from saeme_pymc.notices import Notice
 
 # These mean "missing" only among numbers. A dash is absent: in many tables it means zero.
 _GAPS = {"", "na", "n/a", "n.a.", "#n/a", "#nv", "<na>", "nan", "null", ".", "..", "...", "…", ":"}
@@ -64,13 +65,16 @@ def marks_of(names: list[str], remarks: list[str]) -> Marks:
     return ENGLISH if eurostat or "Statistics Canada" in " ".join(remarks) else PLAIN
 
 
-def without_codes(values: np.ndarray, name: str, notes: list[str]) -> np.ndarray:
+def without_codes(values: np.ndarray, name: str, notes: list[Notice]) -> np.ndarray:
     """The Census Bureau's API writes numbers such as -666666666 in place of its marks."""
     if not (values < -2e8).any() or not (coded := np.isin(values, _CENSUS_CODES)).any():
         return values
     notes.append(
-        f"{name} has {values[coded][0]:.0f}, the Census Bureau's code for no figure, which was "
-        f"read as missing. If it is a figure, pass numbers={[name]}."
+        Notice(
+            "marks_read_as_missing",
+            f"{name} has {values[coded][0]:.0f}, the Census Bureau's code for no figure, which was "
+            f"read as missing. If it is a figure, pass numbers={[name]}.",
+        )
     )
     return np.where(coded, np.nan, values)
 

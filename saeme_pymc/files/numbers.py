@@ -14,6 +14,7 @@ from saeme_pymc.files import marks as office
 from saeme_pymc.files.columns import MANY, Column, bytes_of, texts_of
 from saeme_pymc.files.grid import STORED_POINT
 from saeme_pymc.files.marks import SPACES, WESTERN, Marks, is_gap, is_number
+from saeme_pymc.notices import Notice
 
 _SWAP = bytes.maketrans(b".,", b",.")
 
@@ -89,7 +90,7 @@ def usual_mark(
     return "."
 
 
-def numbers_of(column: Column, decimal: str, asked: bool, notes: list[str]) -> np.ndarray | None:
+def numbers_of(column: Column, decimal: str, asked: bool, notes: list[Notice]) -> np.ndarray | None:
     """The numbers, or ``None`` if they would merge codes, unless the user ``asked`` for them."""
     plain = dict.fromkeys(f".,{SPACES}%+", "") | {decimal: ".", STORED_POINT: "."}
     digits, gaps = column.texts, len(column.written) < len(column.shapes)
@@ -110,12 +111,17 @@ def numbers_of(column: Column, decimal: str, asked: bool, notes: list[str]) -> n
                 f"{column.name} has {column.shown(percent)} among numbers with no per cent sign. "
                 f"Write them all alike, or pass text={[column.name]}."
             )
-        notes.append(f"{column.name} holds percentages, which were read as fractions: 5% is 0.05.")
+        notes.append(
+            Notice(
+                "percentages",
+                f"{column.name} holds percentages, which were read as fractions: 5% is 0.05.",
+            )
+        )
         values = np.where(percent, values / 100, values)
     return values[column.which] if asked or not _merges_codes(column, values, notes) else None
 
 
-def _merges_codes(column: Column, values: np.ndarray, notes: list[str]) -> bool:
+def _merges_codes(column: Column, values: np.ndarray, notes: list[Notice]) -> bool:
     """1.5 and 1.50 may be one measurement, but 1.1 and 1.10 are two items of a list."""
     listed = column.has(r"\d+\.\d+0") and not column.has(r"(?!\d+(\.\d{1,3})?$).*")
     suspect = (column.is_label and column.has(r".*\D.*")) or listed or column.has(r"-?\d{16,}")
@@ -130,5 +136,10 @@ def _merges_codes(column: Column, values: np.ndarray, notes: list[str]) -> bool:
     done = "It was kept as text. If they are numbers, pass numbers"
     done = done if codes else "They were read so. If they are codes, pass text"
     pair = " and ".join(twins[:2]).replace(STORED_POINT, ".")
-    notes.append(f"{column.name} has {pair}, which are one number. {done}={[column.name]}.")
+    notes.append(
+        Notice(
+            "spellings_merged",
+            f"{column.name} has {pair}, which are one number. {done}={[column.name]}.",
+        )
+    )
     return codes

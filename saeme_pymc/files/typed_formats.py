@@ -14,6 +14,7 @@ import pandas as pd
 from saeme_pymc.errors import InputError, listing
 from saeme_pymc.files.archives import chosen
 from saeme_pymc.files.grid import check_shape
+from saeme_pymc.notices import Notice
 from saeme_pymc.shared_state import ignoring
 
 _READERS = {
@@ -104,7 +105,7 @@ def tidied(
     missing: list[str],
     text: Collection[str],
     numbers: Collection[str],
-    notes: list[str],
+    notes: list[Notice],
 ) -> pd.DataFrame:
     """The table with its value labels, and its text as a text file's would be."""
     table = {}
@@ -171,7 +172,7 @@ def _whole(values: pd.Series) -> pd.Series:
     return values.astype("int64") if whole and not values.hasnans else values
 
 
-def _labelled(values: pd.Series, known: Mapping[object, str], notes: list[str]) -> pd.Series:
+def _labelled(values: pd.Series, known: Mapping[object, str], notes: list[Notice]) -> pd.Series:
     """Categories in the order of their codes. Two codes never become one category."""
     codes = sorted(values.dropna().unique())
     names = {code: _trim(known[code]) for code in codes if code in known}
@@ -179,8 +180,11 @@ def _labelled(values: pd.Series, known: Mapping[object, str], notes: list[str]) 
         if names:
             pairs = listing([f"{_code(code)} is {name!r}" for code, name in names.items()], 5)
             notes.append(
-                f"{values.name} keeps its codes, because only some have labels: {pairs}. "
-                "If any stand for missing values, pass missing= with their labels."
+                Notice(
+                    "codes_kept",
+                    f"{values.name} keeps its codes, because only some have labels: {pairs}. "
+                    "If any stand for missing values, pass missing= with their labels.",
+                )
             )
         return values
     times = Counter(names.values())

@@ -20,12 +20,14 @@ from saeme_pymc.hooks.by_period import (
     unadjusted_notes,
     with_periods,
 )
-from saeme_pymc.hooks.sizes import own_sizes, weights_of
+from saeme_pymc.hooks.sizes import own_sizes, pooling_notes, refuse_relative, weights_of
 from saeme_pymc.hooks.targets import target_draws
 from saeme_pymc.inputs.cells import by_area, numbers_by_area, row_number_notes, unused_notes
 from saeme_pymc.inputs.kinds import ByLabel, Regions
 from saeme_pymc.inputs.labels import levels_of, positions
+from saeme_pymc.notices import Notice
 from saeme_pymc.numerics.blocks import blocks
+from saeme_pymc.results.disclosure import sole_respondents
 from saeme_pymc.results.redraw import extras_of, with_draws
 from saeme_pymc.results.result import Result, check_result
 from saeme_pymc.results.summary import estimates_table
@@ -107,6 +109,7 @@ def benchmark(
     check_result(fit)
     check_choice("method", method, get_args(Method))
     check_seed(seed)
+    refuse_relative(fit)
     areas, over_time = fit.estimates.index, fit._context.rows.kind == "area_period"
     if not (fit._context.rows.are_areas or over_time) and own_sizes(fit) is None:
         raise InputError("benchmark is for estimates by area. For a table's cells, use rake.")
@@ -120,7 +123,7 @@ def benchmark(
         regions, codes = with_periods(fit, None if by is None else regions, codes)
     numbered = row_number_notes(sizes=sizes, by=by, target=target, target_se=target_se)
     sizes, size_notes = sizes_by_row(fit, sizes)
-    size_notes += numbered
+    size_notes += numbered + pooling_notes(fit, sizes, warn_unknown=False)
     weights = weights_of(fit, sizes, codes, regions)
     goal = _by_region(fit, target, regions, by, "target")
     error = _by_region(fit, 0.0 if target_se is None else target_se, regions, by, "target_se")
@@ -130,7 +133,11 @@ def benchmark(
     error = np.where(free, 0, error)
     if (error < 0).any():
         raise InputError("target_se is negative. It must be the target's standard error.")
-    bounds = fit._context.limits
+    bayesian = fit._tree is not None
+    values = fit.draws() if bayesian else fit.estimates["estimate"].to_numpy(dtype=float)[None]
+    bounds = fit._context.estimand.limits
+    if values.min() < bounds[0] or values.max() > bounds[1]:  # the model does not keep to them
+        bounds = (-np.inf, np.inf)
     low, high = (bound * weights.sum(axis=1) for bound in bounds)
     if (outside := (goal < low) | (goal > high)).any():
         percent = " a proportion, say, and not a percentage" if (goal > high).any() else ""
@@ -145,8 +152,6 @@ def benchmark(
             "Benchmark to the figure of a larger region."
         )
 
-    bayesian = fit._tree is not None
-    values = fit.draws() if bayesian else fit.estimates["estimate"].to_numpy(dtype=float)[None]
     before = np.vstack([(weights @ values[block].T).T for block in blocks(*values.shape)])
     goals = np.broadcast_to(goal, before.shape)
     if bayesian and error.any():
@@ -182,11 +187,12 @@ def benchmark(
     if by is not None and not over_time:
         notes += unused_notes(target, regions, "target")
     kept = {name: old for name, old in fit.tables.items() if name != "margins"}
+    context = fit._context.after_benchmarking(sole_respondents(fit))
     changes = {
         "method": fit.method.removesuffix(", benchmarked") + ", benchmarked",
         "tables": kept | {"benchmark": table},
         "provenance": fit.provenance | {"benchmark": method},
-        "_context": fit._context.after_benchmarking(),
+        "_context": context,
     }
     extras = extras_of(fit)
     if bayesian:
@@ -194,7 +200,7 @@ def benchmark(
     slope = values[0] / before[0, codes] if method == "ratio" else 1 / weights.sum(axis=1)[codes]
     estimates = _widened(fit, adjusted[0], slope * error[codes], bounds)
     correlation = diluted_correlation(fit, estimates["se"].to_numpy())
-    changes["_context"] = replace(fit._context.after_benchmarking(), period_correlation=correlation)
+    changes["_context"] = replace(context, period_correlation=correlation)
     return fit._derive(notes, estimates=estimates.join(extras), **changes)
 
 
@@ -253,7 +259,9 @@ def _widened(
     return estimates_table(old.index, estimate, se, lower, upper)
 
 
-def _notes(fit: Result, table: pd.DataFrame, spread: np.ndarray, pinned: np.ndarray) -> list[str]:
+def _notes(
+    fit: Result, table: pd.DataFrame, spread: np.ndarray, pinned: np.ndarray
+) -> list[Notice]:
     notes = []
     far = table[(table["target"] - table["before"]).abs() > _SURPRISING * spread]
     if len(far):
@@ -262,22 +270,34 @@ def _notes(fit: Result, table: pd.DataFrame, spread: np.ndarray, pinned: np.ndar
             for name, row in far.iterrows()
         ]
         notes.append(
-            f"The target is over {_SURPRISING:g} standard errors from the estimates' figure for "
-            f"{listing(shown, 5)}. Check that it is the same quantity, and the sizes; if so, the "
-            "model is biased there and the intervals may be too narrow."
+            Notice(
+                "target_far",
+                f"The target is over {_SURPRISING:g} standard errors from the estimates' figure "
+                f"for {listing(shown, 5)}. Check that it is the same quantity, and the sizes; if "
+                "so, the model is biased there and the intervals may be too narrow.",
+            )
         )
     if fit._tree is None:
         notes.append(
-            "A baseline has no draws to adjust, so the square of each adjustment was added to its "
-            "mean squared error. That is approximate, and errs on the wide side."
+            Notice(
+                "baseline_benchmarked",
+                "A baseline has no draws to adjust, so the square of each adjustment was added to "
+                "its mean squared error. That is approximate, and errs on the wide side.",
+            )
         )
     elif pinned.any():
         notes.append(
-            f"The target fixes the only area of {counted(table.index[pinned], 'region')}, which is "
-            "left with no uncertainty. If the target is an estimate, pass target_se."
+            Notice(
+                "area_pinned",
+                f"The target fixes the only area of {counted(table.index[pinned], 'region')}, "
+                "which is left with no uncertainty. If the target is an estimate, pass target_se.",
+            )
         )
     if fit._context.margins or fit._context.benchmarked:
         notes.append(
-            "Benchmarking replaces the earlier adjustment, whose figures may no longer hold."
+            Notice(
+                "adjustment_replaced",
+                "Benchmarking replaces the earlier adjustment, whose figures may no longer hold.",
+            )
         )
     return notes

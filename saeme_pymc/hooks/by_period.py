@@ -13,10 +13,11 @@ from saeme_pymc.inputs.groupings import Coded, crossed
 from saeme_pymc.inputs.kinds import ByLabel
 from saeme_pymc.inputs.labels import positions, row_positions
 from saeme_pymc.inputs.periods import Periods
+from saeme_pymc.notices import Notice
 from saeme_pymc.results.result import Result
 
 
-def sizes_by_row(fit: Result, sizes: ByLabel | None) -> tuple[ByLabel | None, list[str]]:
+def sizes_by_row(fit: Result, sizes: ByLabel | None) -> tuple[ByLabel | None, list[Notice]]:
     """Sizes by area serve every period. Also warn of areas that come and go."""
     index, periods = fit.estimates.index, fit._context.rows.periods
     if periods is None or index.nlevels == 1:
@@ -24,8 +25,11 @@ def sizes_by_row(fit: Result, sizes: ByLabel | None) -> tuple[ByLabel | None, li
     notes, counts = [], index.droplevel(-1).value_counts(sort=False)
     if len(partial := counts.index[(counts > 0) & (counts < len(index.unique(-1)))]):
         notes.append(
-            f"Some periods have no row for {counted(partial)}, so each period's figure covers "
-            "other areas. Give them a row with no direct estimate, and they will be predicted."
+            Notice(
+                "period_missing",
+                f"Some periods have no row for {counted(partial)}, so each period's figure covers "
+                "other areas. Give them a row with no direct estimate, and they will be predicted.",
+            )
         )
     sizes = as_series(as_series(sizes, list(index.names)), list(index.names[:1]))
     if not isinstance(sizes, pd.Series | Mapping):
@@ -83,13 +87,16 @@ def diluted_correlation(fit: Result, se: Floats) -> Floats | None:
     return diluted
 
 
-def unadjusted_notes(groups: pd.Index) -> list[str]:
+def unadjusted_notes(groups: pd.Index) -> list[Notice]:
     """Warn of forecasts that had no target."""
     if len(groups) == 0:
         return []
     return [
-        f"There is no target for {listing(groups)}, so those forecasts were not adjusted. A change "
-        "from a benchmarked period to one of them includes the adjustment."
+        Notice(
+            "forecasts_not_benchmarked",
+            f"There is no target for {listing(groups)}, so those forecasts were not adjusted. A "
+            "change from a benchmarked period to one of them includes the adjustment.",
+        )
     ]
 
 

@@ -8,15 +8,21 @@ import pandas as pd
 
 from saeme_pymc.arrays import Bools, Floats, Ints
 from saeme_pymc.errors import InputError, counted, read_flag
+from saeme_pymc.hooks.sizes import refuse_relative
 from saeme_pymc.inputs.kinds import Label
 from saeme_pymc.inputs.labels import positions
 from saeme_pymc.inputs.periods import Periods
+from saeme_pymc.notices import Notice
 from saeme_pymc.numerics.differences import Estimates, TwoEstimates
 from saeme_pymc.results.context import Context
+from saeme_pymc.results.disclosure import sole_respondents
+from saeme_pymc.results.estimand import Change
 from saeme_pymc.results.redraw import with_draws
 from saeme_pymc.results.result import Result, check_result
 from saeme_pymc.results.rows import rows_by
 from saeme_pymc.results.summary import estimates_table
+
+_START = "theta_start"
 
 
 class Pairs(NamedTuple):
@@ -25,7 +31,7 @@ class Pairs(NamedTuple):
     index: pd.Index
     before: Ints
     after: Ints
-    notes: list[str]
+    notes: list[Notice]
 
 
 def change(fit: Result, start: Label, end: Label, *, relative: bool = False) -> Result:
@@ -78,11 +84,49 @@ def change(fit: Result, start: Label, end: Label, *, relative: bool = False) -> 
         raise InputError(f"start and end are both {periods.text(first)}. Give two periods.")
     pairs = _pairs(fit.estimates.index, periods, first, last)
     words = "relative change" if relative else "change"
-    between = f"from {periods.text(first)} to {periods.text(last)}"
-    named = replace(fit, outcome=f"{words} in {fit._estimand} {between}")
+    between = Change(periods.text(first), periods.text(last), relative)
+    title = f"{words} in {fit._title} from {between.start} to {between.end}"
+    named, context = replace(fit, outcome=title), _context(fit, pairs, between)
     if fit._tree is None:
-        return _from_moments(named, pairs, last, relative)
-    return _from_draws(named, pairs, relative)
+        return _from_moments(named, pairs, last, relative, context)
+    return _from_draws(named, pairs, relative, context)
+
+
+def start_draws(fit: Result) -> Floats | None:
+    """For a relative change, the draws of what it is relative to, without which it cannot pool."""
+    assert fit._tree is not None
+    if _START in fit._tree["posterior"]:
+        return fit._tree["posterior"][_START].to_numpy().reshape(-1, len(fit.estimates))
+    refuse_relative(fit)
+    return None
+
+
+def with_start_draws(result: Result, draws: Floats) -> Result:
+    """A relative change that keeps them."""
+    assert result._tree is not None
+    tree, theta = result._tree.copy(), result._tree["posterior"].to_dataset()["theta"]
+    tree["posterior"][_START] = theta.copy(data=draws.reshape(theta.shape))
+    return replace(result, _tree=tree)
+
+
+def _context(fit: Result, pairs: Pairs, between: Change) -> Context:
+    """Either period's figure gives back the other's, so the thinner of the two counts."""
+    old, estimand = fit._context, fit._context.estimand
+
+    def fewer(counts: pd.Series) -> pd.Series:
+        by_row = counts.reindex(fit.estimates.index).to_numpy(float)
+        return pd.Series(np.fmin(by_row[pairs.before], by_row[pairs.after]), pairs.index)
+
+    estimand = replace(
+        estimand,
+        change=between,
+        out_of=None,
+        has_sizes=False,
+        bounds=None,
+        respondents=None if estimand.respondents is None else fewer(estimand.respondents),
+        sole_respondents=fewer(sole_respondents(fit)),
+    )
+    return replace(old.for_other_rows(estimand, rows_by(pairs.index.names)), graph=old.graph)
 
 
 def _pairs(index: pd.Index, periods: Periods, first: int, last: int) -> Pairs:
@@ -101,11 +145,16 @@ def _pairs(index: pd.Index, periods: Periods, first: int, last: int) -> Pairs:
     notes = []
     if not both.all():
         lacking = counted(areas.unique()[~both])
-        notes.append(f"There is no row for {names} in {lacking}. They are left out. {remedy}")
+        notes.append(
+            Notice(
+                "period_missing",
+                f"There is no row for {names} in {lacking}. They are left out. {remedy}",
+            )
+        )
     return Pairs(areas[rows[first, both]], rows[first, both], rows[last, both], notes)
 
 
-def _from_draws(fit: Result, pairs: Pairs, relative: bool) -> Result:
+def _from_draws(fit: Result, pairs: Pairs, relative: bool, context: Context) -> Result:
     draws = fit.draws()
     if relative:
         _refuse_unsafe((draws[:, pairs.before] <= 0).any(axis=0), pairs)
@@ -113,17 +162,14 @@ def _from_draws(fit: Result, pairs: Pairs, relative: bool) -> Result:
     extras = {"rise_probability": (changes > 0).mean(axis=0)}
     if "direct" in fit.estimates:
         extras["direct"] = _difference(fit.estimates["direct"].to_numpy(float), pairs, relative)
-    old = fit._context
-    context = Context(
-        rows_by(pairs.index.names), graph=old.graph, parameters=old.parameters, is_change=True
-    )
     tables = {name: table for name, table in fit.tables.items() if name == "convergence"}
-    return with_draws(
+    result = with_draws(
         fit, changes, pairs.index, extras, pairs.notes, tables=tables, _context=context
     )
+    return with_start_draws(result, draws[:, pairs.before]) if relative else result
 
 
-def _from_moments(fit: Result, pairs: Pairs, last: int, relative: bool) -> Result:
+def _from_moments(fit: Result, pairs: Pairs, last: int, relative: bool, context: Context) -> Result:
     old, table = fit._context, fit.estimates
     if old.period_correlation is None:
         raise InputError(f"{fit.method} does not say how its periods' errors go together.")
@@ -145,7 +191,6 @@ def _from_moments(fit: Result, pairs: Pairs, last: int, relative: bool) -> Resul
     estimates = estimates_table(pairs.index, *found).assign(rise_probability=two.rise_probability())
     if "direct" in table:
         estimates["direct"] = _difference(table["direct"].to_numpy(float), pairs, relative)
-    context = Context(rows_by(pairs.index.names), graph=old.graph, is_change=True)
     return fit._derive(pairs.notes, estimates=estimates, tables={}, _context=context)
 
 

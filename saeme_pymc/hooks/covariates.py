@@ -8,7 +8,8 @@ import numpy as np
 from saeme_pymc.arrays import Draws, Floats
 from saeme_pymc.errors import InputError, check_choice
 from saeme_pymc.inputs.areas import Areas
-from saeme_pymc.results.context import Context
+from saeme_pymc.notices import Notice
+from saeme_pymc.results.estimand import unstated
 from saeme_pymc.results.redraw import flat_draws, with_draws
 from saeme_pymc.results.result import Result, check_result
 
@@ -82,10 +83,15 @@ def true_covariate(fit: Result, name: str) -> Result:
     notes = []
     if areas.bias_scale is not None:
         notes.append(
-            f"The fit allows for a common bias in the survey's estimates of {fit.outcome}, but not "
-            f"in those of {name}. To allow for one, fit {name} as the outcome."
+            Notice(
+                "covariate_bias",
+                f"The fit allows for a common bias in the survey's estimates of {fit.outcome}, but "
+                f"not in those of {name}. To allow for one, fit {name} as the outcome.",
+            )
         )
     own = fit._context
+    # Its direct estimates are the same respondents', if both came from one survey.
+    estimand = replace(unstated(name), respondents=own.estimand.respondents)
     return with_draws(
         replace(fit, outcome=name),
         draws,
@@ -93,5 +99,5 @@ def true_covariate(fit: Result, name: str) -> Result:
         extras,
         notes,
         tables={"convergence": fit.tables["convergence"]},
-        _context=Context(own.rows, graph=own.graph, parameters=own.parameters),
+        _context=replace(own.for_other_rows(estimand, own.rows), graph=own.graph),
     )

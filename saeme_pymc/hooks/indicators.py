@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
 from saeme_pymc.census.indicators import Indicator, IndicatorNames, read_indicators
 from saeme_pymc.census.lines import read_line
@@ -145,7 +146,7 @@ def indicators(
         tables = fit.tables | {"residual_shape": shape}
         about_shape = shape_notes(shape[(shape.index != "units") | (not found.shape_is_checked)])
     said: set[str] = set()
-    for key, (theta, index, extras, notes) in found.indicators.items():
+    for key, (theta, index, extras, notes, _) in found.indicators.items():
         notes = notes + about_shape
         provenance = fit.provenance | {"poststratified_by": list(index.names)}
         if not request.has_closed_form or wanted[key].pooling != "mean":
@@ -168,19 +169,19 @@ def indicators(
 def _context(
     fit: Result, indicator: Indicator, figures: GroupMeans, found: Found, request: Request
 ) -> Context:
-    context = replace(fit._context, pooling=indicator.pooling)
+    context, old, counts = fit._context, fit._context.estimand, figures.respondents
+    respondents = None if counts is None else pd.Series(counts, figures.index)
     if figures.index.names != fit.estimates.index.names:
         rows = rows_by(figures.index.names, "group")
         context = replace(context, rows=rows, predictor=None, graph=None)
     if request.has_closed_form and indicator.pooling == "mean":
-        return context
-    never_negative = found.never_negative or context.limits[0] >= 0
+        return replace(context, estimand=replace(old, has_sizes=True, respondents=respondents))
+    never_negative = found.never_negative or old.limits[0] >= 0
     return replace(
         context,
+        estimand=indicator.estimand(old.outcome, indicator.bounds(never_negative), respondents),
         predictor=None,
-        bounds=indicator.bounds(never_negative),
         rate_of_units=False,
-        out_of=None,
         of_census=not request.has_closed_form,
         sampling_variance=indicator.sampling_variance,
     )

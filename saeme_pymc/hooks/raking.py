@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from saeme_pymc.errors import InputError, counted, listing
-from saeme_pymc.hooks.sizes import own_sizes
+from saeme_pymc.hooks.sizes import own_sizes, refuse_unpooled
 from saeme_pymc.inputs.cells import Columns, columns_of, match_rows, row_number_notes, tables_of
 from saeme_pymc.inputs.kinds import Regions
 from saeme_pymc.inputs.margins import (
@@ -22,6 +22,8 @@ from saeme_pymc.inputs.margins import (
 )
 from saeme_pymc.inputs.table import Table
 from saeme_pymc.inputs.total_rows import without_totals
+from saeme_pymc.notices import Notice
+from saeme_pymc.results.disclosure import sole_respondents
 from saeme_pymc.results.redraw import extras_of, with_draws
 from saeme_pymc.results.result import Result, check_result
 
@@ -81,6 +83,7 @@ def rake(
     {'No': 247, 'Yes': 537}
     """
     check_result(fit)
+    refuse_unpooled(fit)
     if own_sizes(fit) is not None:
         raise InputError(
             "Raking needs counts, but poststratified estimates are means. Use benchmark."
@@ -120,21 +123,25 @@ def rake(
         [*notes, *dropped, *rounding, *blending_notes(blended)],
         method=fit.method.removesuffix(", in whole numbers").removesuffix(", raked") + ", raked",
         tables=tables_kept | {"margins": margins_table(met, raked)},
-        _context=fit._context.after_raking(met),
+        _context=fit._context.after_raking(met, sole_respondents(fit)),
     )
 
 
 def _earlier_margins(
     fit: Result, given: Sequence[Margin], columns: Columns
-) -> tuple[list[Margin], list[str]]:
+) -> tuple[list[Margin], list[Notice]]:
     """The fit's own margins that still bind, and a warning for each that gives way."""
     kept, notes = [], []
     for old in fit._context.margins:
         overlaps = [overlap(old, new, columns) for new in given]
         if clashes := [both for both in overlaps if (both.gap > both.rounding).any()]:
             notes.append(
-                f"The new margins replace the earlier ones by {old.title}, which no longer hold: "
-                f"the sums differ for {clashes[0].describe(clashes[0].gap > clashes[0].rounding)}."
+                Notice(
+                    "adjustment_replaced",
+                    f"The new margins replace the earlier ones by {old.title}, which no longer "
+                    "hold: the sums differ for "
+                    f"{clashes[0].describe(clashes[0].gap > clashes[0].rounding)}.",
+                )
             )
         elif not any(len(both.first) == len(old.target) for both in overlaps):  # not implied
             kept.append(replace(old, name=f"the earlier margins by {old.title}"))
@@ -144,26 +151,34 @@ def _earlier_margins(
         loosened.append("benchmark")
     if loosened:
         notes.append(
-            f"Raking moves the estimates off their earlier figures ({listing(loosened)}), which "
-            "were not published margins. To keep them, add them to margins."
+            Notice(
+                "adjustment_replaced",
+                f"Raking moves the estimates off their earlier figures ({listing(loosened)}), "
+                "which were not published margins. To keep them, add them to margins.",
+            )
         )
     return kept, notes
 
 
-def _absence_notes(table: Table, margin: Margin, columns: Columns, means: np.ndarray) -> list[str]:
+def _absence_notes(
+    table: Table, margin: Margin, columns: Columns, means: np.ndarray
+) -> list[Notice]:
     """An absent row means zero, which is a surprise to one who meant to leave it free."""
     rows = match_rows(table, columns, margin.columns, False)
     absent = ~np.isin(np.arange(len(margin.target)), rows) & (margin.sums(means) > 0)
     if not absent.any():
         return []
     return [
-        f"A row that is absent counts as zero, so {margin.name} emptied "
-        f"{counted(margin.labels[absent], 'slice')}. If they are not empty, add their rows."
+        Notice(
+            "absent_rows_are_zero",
+            f"A row that is absent counts as zero, so {margin.name} emptied "
+            f"{counted(margin.labels[absent], 'slice')}. If they are not empty, add their rows.",
+        )
     ]
 
 
 def _check_upper_bound(fit: Result, raked: np.ndarray) -> None:
-    _, upper = fit._context.limits
+    _, upper = fit._context.estimand.limits
     if (over := raked.max(axis=0) > upper).any():
         raise InputError(
             f"Raking takes draws above {upper:g} for {counted(fit.estimates.index[over])}. "

@@ -8,6 +8,7 @@ from scipy.optimize import Bounds, LinearConstraint, milp
 
 from saeme_pymc.errors import InputError, listing
 from saeme_pymc.inputs.margins import Margin, margins_table
+from saeme_pymc.notices import Notice
 from saeme_pymc.numerics.groups import membership
 from saeme_pymc.numerics.ipf import linked_slices
 from saeme_pymc.results.result import Result, check_result
@@ -74,13 +75,19 @@ def whole_numbers(fit: Result) -> Result:
     notes = []
     if loose:
         notes.append(
-            f"The sums shared with {listing(loose)} were rounded up or down, and rounding that "
-            "table may go the other way. To agree, round it first and pass that as margins."
+            Notice(
+                "sums_rounded",
+                f"The sums shared with {listing(loose)} were rounded up or down, and rounding that "
+                "table may go the other way. To agree, round it first and pass that as margins.",
+            )
         )
     if broken := [margin.title for margin in published if not _is_whole(margin)]:
         notes.append(
-            f"The margins by {listing(broken)} are not whole numbers, so each sum was taken to the "
-            "whole number just below or above."
+            Notice(
+                "sums_rounded",
+                f"The margins by {listing(broken)} are not whole numbers, so each sum was taken to "
+                "the whole number just below or above.",
+            )
         )
     return fit._derive(
         notes,

@@ -8,27 +8,57 @@ from saeme_pymc.arrays import Floats, Ints
 from saeme_pymc.errors import InputError
 from saeme_pymc.inputs.cells import area_weights
 from saeme_pymc.inputs.kinds import ByLabel
+from saeme_pymc.notices import Notice
 from saeme_pymc.numerics.groups import membership
 from saeme_pymc.results.result import Result
 
 
 def own_sizes(fit: Result) -> Floats | None:
     """Poststratified estimates are means, each with its units, trials or exposure beside it."""
-    if "size" not in fit.estimates or fit._context.pooling == "sum":
-        return None
-    if fit._tree is None and fit._context.pooling is None:
+    estimand = fit._context.estimand
+    if not estimand.has_sizes or estimand.pooling == "sum" or "size" not in fit.estimates:
         return None
     return fit.estimates["size"].to_numpy(dtype=float)
 
 
 def refuse_unpooled(fit: Result) -> None:
     """The median of several areas is no average of their medians."""
-    if fit._context.pooling == "none":
+    estimand = fit._context.estimand
+    if estimand.pooling == "none":
         raise InputError(
-            f"The {fit.outcome} of a larger group does not follow from that of its parts, so it "
-            "cannot be aggregated or benchmarked. For a larger geography, call indicators with "
-            "by=. Means, totals and measures of poverty can be aggregated and benchmarked."
+            f"The {estimand.statistic_of(fit.outcome)} of a larger group does not follow from that "
+            "of its parts, so it cannot be aggregated or benchmarked. For a larger geography, call "
+            "indicators with by=, or direct with that area=. Means, totals and measures of poverty "
+            "can be aggregated and benchmarked."
         )
+
+
+def refuse_relative(fit: Result) -> None:
+    """A region's relative change is that of its mean, and not the mean of its areas'."""
+    if (change := fit._context.estimand.change) is not None and change.is_relative:
+        raise InputError(
+            "A relative change is no average of its parts'. Aggregate or benchmark the estimates "
+            "by period first, and then take their change."
+        )
+
+
+def pooling_notes(fit: Result, sizes: ByLabel | None, warn_unknown: bool) -> list[Notice]:
+    """Warn if means are added up, or totals averaged. A plain table does not say which it has."""
+    pooling = fit._context.estimand.pooling
+    if pooling == "unrecorded":
+        text = (
+            "The version that made this result did not record which statistic it has. If that is a "
+            "quantile or a measure of inequality, these figures are wrong. Estimate again."
+        )
+        return [Notice("statistic_not_recorded", text)]
+    if pooling == "sum" and sizes is not None:
+        text = "The estimates are totals, and were averaged. To add them up, pass sizes=None."
+        return [Notice("totals_averaged", text)]
+    may_be_means = pooling == "mean" or (pooling is None and warn_unknown)
+    if may_be_means and sizes is None and own_sizes(fit) is None:
+        text = "The areas' estimates were added up. If they are means or rates, pass sizes."
+        return [Notice("estimates_added", text)]
+    return []
 
 
 def weights_of(
@@ -36,7 +66,8 @@ def weights_of(
 ) -> sparse.csr_array:
     """Groups × rows: means weighted by ``sizes`` or by the result's own, and otherwise sums."""
     refuse_unpooled(fit)
-    if fit._context.pooling == "sum" and sizes is not None:
+    estimand = fit._context.estimand
+    if estimand.pooling == "sum" and estimand.has_sizes and sizes is not None:
         raise InputError("sizes is for means. Totals are simply added, so pass sizes=None.")
     own = own_sizes(fit)
     if own is not None and sizes is None:

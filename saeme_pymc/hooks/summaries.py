@@ -8,9 +8,11 @@ import numpy as np
 import pandas as pd
 from scipy.stats import rankdata
 
+from saeme_pymc.arrays import Floats
 from saeme_pymc.errors import InputError, announce, counted, read_flag
 from saeme_pymc.hooks.by_period import sizes_by_row
-from saeme_pymc.hooks.sizes import own_sizes, weights_of
+from saeme_pymc.hooks.change import start_draws, with_start_draws
+from saeme_pymc.hooks.sizes import own_sizes, pooling_notes, weights_of
 from saeme_pymc.inputs.cells import (
     Column,
     columns_of,
@@ -20,10 +22,13 @@ from saeme_pymc.inputs.cells import (
     slices_of,
     unused_notes,
 )
+from saeme_pymc.inputs.groupings import Coded
 from saeme_pymc.inputs.kinds import ByLabel, Regions
 from saeme_pymc.inputs.labels import positions
+from saeme_pymc.notices import Notice
 from saeme_pymc.numerics.blocks import blocks
 from saeme_pymc.results.context import Context
+from saeme_pymc.results.disclosure import sole_respondents
 from saeme_pymc.results.redraw import with_draws
 from saeme_pymc.results.result import Result, check_result
 from saeme_pymc.results.rows import Rows, rows_by
@@ -77,7 +82,8 @@ def aggregate(
     columns = columns_of(index, regions)
     if regions is not None and set(names) <= set(index.names):
         raise InputError("regions was given, but by names none of its columns. Add one to by.")
-    counts, own = fit._context.are_counts, own_sizes(fit)
+    estimand = fit._context.estimand
+    counts, own = estimand.is_count, own_sizes(fit)
     if sizes is not None and own is None and (counts or fit._context.rows.kind == "cell"):
         raise InputError("sizes is for area means. Counts are simply added, so leave it out.")
     sizes, notes = sizes_by_row(fit, sizes)
@@ -86,7 +92,12 @@ def aggregate(
         columns[index.names[-1]] = Column(place, periods.labels)
     codes, labels = slices_of(columns, names)
     weights = weights_of(fit, sizes, codes, labels)
-    sums = np.vstack([(weights @ draws[block].T).T for block in blocks(*draws.shape)])
+
+    def pooled(values: Floats) -> Floats:
+        return np.vstack([(weights @ values[block].T).T for block in blocks(*values.shape)])
+
+    starts = start_draws(fit)
+    sums = pooled(draws) if starts is None else pooled(starts * draws) / pooled(starts)
     if counts:  # a published sum comes back as itself, and not with an interval of rounding error
         fixed = np.ptp(sums, axis=0) <= 2e-8 * sums[0]
         mean = sums[:, fixed].mean(axis=0)
@@ -95,20 +106,22 @@ def aggregate(
     notes += unused_notes(sizes, index, "sizes") + row_number_notes(sizes=sizes, regions=regions)
     if periods is not None and index.names[-1] not in names:
         notes.append(
-            f"The periods were pooled too. To keep them apart, add {index.names[-1]} to by."
+            Notice(
+                "periods_pooled",
+                f"The periods were pooled too. To keep them apart, add {index.names[-1]} to by.",
+            )
         )
-    if sizes is None and own is None and not counts and fit._context.pooling != "sum":
-        notes.append("The areas' estimates were added up. If they are means or rates, pass sizes.")
+    notes += pooling_notes(fit, sizes, warn_unknown=True)
     extras = {}
     if "n" in fit.estimates:
         extras["n"] = fit.estimates["n"].groupby(codes).sum().to_numpy()
-    context = _summed_context(fit._context, names)
+    context = _summed_context(
+        fit, names, Coded(labels, codes), own is not None or sizes is not None
+    )
     if own is not None:
         used = own if sizes is None else numbers_by_area(sizes, index, "sizes")
         extras["size"] = np.bincount(codes, used)
-        context = replace(context, rows=rows_by(names, "group"), bounds=fit._context.bounds)
-    if own is not None or sizes is not None:
-        context = replace(context, out_of=fit._context.out_of)
+        context = replace(context, rows=rows_by(names, "group"))
     result = with_draws(
         fit,
         sums,
@@ -119,6 +132,8 @@ def aggregate(
         provenance=_provenance(fit, names, context.rows),
         _context=context,
     )
+    if starts is not None:
+        return with_start_draws(result, pooled(starts))
     if not context.rounded:
         return result
     whole = fit.estimates["estimate"].groupby(codes).sum().to_numpy()
@@ -166,7 +181,7 @@ def exceedance(fit: Result, threshold: float | ByLabel) -> pd.Series:
         codes, areas = next(iter(columns_of(index).values()))
         limits = numbers_by_area(threshold, areas, "threshold")[codes]
         announce(row_number_notes(threshold=threshold))
-    low, high = fit._context.limits
+    low, high = fit._context.estimand.limits
     if ((limits < low) | (limits > high)).any():
         raise InputError(
             f"threshold must be on the estimates' scale, between {low:g} and {high:g}: "
@@ -233,14 +248,31 @@ def ranks(fit: Result, *, ascending: bool = True) -> pd.DataFrame:
     return frame.astype({"lower": int, "upper": int})
 
 
-def _summed_context(old: Context, names: Sequence[Hashable]) -> Context:
+def _summed_context(
+    fit: Result, names: Sequence[Hashable], groups: Coded, is_mean: bool
+) -> Context:
+    old, estimand = fit._context, fit._context.estimand
+
+    def summed(counts: pd.Series) -> pd.Series:
+        by_row = counts.reindex(fit.estimates.index).fillna(0).to_numpy(float)
+        return pd.Series(np.bincount(groups.codes, by_row), groups.levels)
+
+    estimand = replace(
+        estimand,
+        has_sizes=own_sizes(fit) is not None,
+        respondents=None if estimand.respondents is None else summed(estimand.respondents),
+        sole_respondents=summed(sole_respondents(fit)),
+    )
+    if not is_mean and estimand.pooling != "sum":  # whatever they were, they are now a sum
+        never_negative = (0.0, np.inf) if estimand.limits[0] >= 0 else None
+        estimand = replace(
+            estimand, statistic=None, pooling=None, out_of=None, bounds=never_negative
+        )
     table = None if old.rows.table is None else old.rows.table.summed_to(names)
-    return Context(
-        rows=old.rows.kept(names) or replace(rows_by(names), table=table),
+    return replace(
+        old.for_other_rows(estimand, old.rows.kept(names) or replace(rows_by(names), table=table)),
         transform=old.transform,  # the parameters are still on its scale
         normal_unit_residuals=old.normal_unit_residuals,
-        sums_of_counts=old.are_counts,
-        pooling=old.pooling,
         rounded=old.rounded,
     )
 

@@ -12,9 +12,10 @@ from saeme_pymc.inputs.areas import Areas
 from saeme_pymc.inputs.design import check_rank
 from saeme_pymc.inputs.labels import lookalike_notes, row_positions
 from saeme_pymc.inputs.panel import Panel, check_shared_periods
+from saeme_pymc.notices import Notice
 
 
-def check_areas(areas: Areas, reader: AreaReader, shrunk: Collection[str] = ()) -> list[str]:
+def check_areas(areas: Areas, reader: AreaReader, shrunk: Collection[str] = ()) -> list[Notice]:
     """Refuse data that cannot support a fit, and return the warnings about the rest.
 
     Without ``me`` terms, the coefficients that a prior has ``shrunk`` may outnumber the areas.
@@ -43,9 +44,12 @@ def check_areas(areas: Areas, reader: AreaReader, shrunk: Collection[str] = ()) 
     exact = sampled.index[sampled.sampling_var == 0]
     if len(exact) and not reader.is_rate:
         notes.append(
-            f"The sampling variance is zero for {counted(exact)}. Their direct estimates are "
-            "taken as exact, with intervals of no width. That is right for a census; if the "
-            "sample was just too small, smooth the variances with sae.smooth_variances."
+            Notice(
+                "zero_sampling_variance",
+                f"The sampling variance is zero for {counted(exact)}. Their direct estimates are "
+                "taken as exact, with intervals of no width. That is right for a census; if the "
+                "sample was just too small, smooth the variances with sae.smooth_variances.",
+            )
         )
     return notes
 
@@ -82,7 +86,7 @@ def _check_enough_values(gaps: Bools, areas: Areas, reader: AreaReader) -> None:
             )
 
 
-def prediction_notes(areas: Areas, reader: AreaReader, sampled: pd.Index) -> list[str]:
+def prediction_notes(areas: Areas, reader: AreaReader, sampled: pd.Index) -> list[Notice]:
     """Warn of extrapolation, and of fitted areas that come back without their direct estimates."""
     notes = [*areas.notes, *reader.design.range_notes(areas.names, areas.matrix, areas.index)]
     seen = row_positions(areas.index, sampled, "new_areas", "the fitted data") >= 0
@@ -91,6 +95,9 @@ def prediction_notes(areas: Areas, reader: AreaReader, sampled: pd.Index) -> lis
         return notes
     return [
         *notes,
-        f"new_areas has no direct estimate for {counted(ignored)}, though the fit had one, so "
-        "they are predicted from the covariates. Include the outcome's columns to use it.",
+        Notice(
+            "predicted_without_direct",
+            f"new_areas has no direct estimate for {counted(ignored)}, though the fit had one, so "
+            "they are predicted from the covariates. Include the outcome's columns to use it.",
+        ),
     ]

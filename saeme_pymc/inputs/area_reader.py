@@ -20,6 +20,7 @@ from saeme_pymc.inputs.panel import Panel, SamplingCorrelation, in_order, read_c
 from saeme_pymc.inputs.periods import Periods
 from saeme_pymc.inputs.table import Table, table_of
 from saeme_pymc.inputs.variances import typical
+from saeme_pymc.notices import Notice
 from saeme_pymc.records import record
 
 
@@ -57,11 +58,6 @@ class AreaReader(DirectReader):
     def bias(self) -> CommonBias | None:
         """The bias that the survey's direct estimates share, if they have one."""
         return None if self.survey is None else self.survey.bias
-
-    @property
-    def respondents(self) -> pd.Series | None:
-        """The survey's sample size in each area."""
-        return None if self.survey is None else self.survey.respondents
 
     def completed(self, table: Table) -> Table:
         """The table with the survey's covariates, and no gaps in the noisy ones."""
@@ -120,7 +116,7 @@ class AreaReader(DirectReader):
         gaps = np.isnan([values[term.column] for term in formula.noisy]).reshape(-1, rows).T
         return Errors(np.zeros((rows, 0, 0)), np.zeros((rows, 0)), gaps)
 
-    def _gap_notes(self, table: Table, gaps: Bools, unsampled: Bools) -> list[str]:
+    def _gap_notes(self, table: Table, gaps: Bools, unsampled: Bools) -> list[Notice]:
         """An area that the survey lacks is ordinary. Any other gap is warned of, or refused."""
         notes = []
         for term, rows in zip(self.design.formula.noisy, gaps.T, strict=True):
@@ -131,18 +127,26 @@ class AreaReader(DirectReader):
                 table.refuse(unexpected, fault, remedy)
             elif unexpected.any():
                 notes.append(
-                    f"{fault} for {table.where(unexpected)}. It is predicted there from the other "
-                    "covariates, which assumes that its being missing says nothing of its value."
+                    Notice(
+                        "covariate_predicted",
+                        f"{fault} for {table.where(unexpected)}. It is predicted there from the "
+                        "other covariates, which assumes that its being missing says nothing of "
+                        "its value.",
+                    )
                 )
         return notes
 
-    def _overruled_notes(self, table: Table) -> list[str]:
+    def _overruled_notes(self, table: Table) -> list[Notice]:
         both = [name for name in self.survey.names if table.has(name)] if self.survey else []
         if not both:
             return []
         return [
-            f"The table of areas and the survey both have {listing(both)}. The survey's estimates "
-            "are used. To use the table's, leave out direct=, or give the me term its var=."
+            Notice(
+                "survey_preferred",
+                f"The table of areas and the survey both have {listing(both)}. The survey's "
+                "estimates are used. To use the table's, leave out direct=, or give the me term "
+                "its var=.",
+            )
         ]
 
 

@@ -11,6 +11,7 @@ from saeme_pymc.arrays import Floats
 from saeme_pymc.errors import InputError, counted, listing
 from saeme_pymc.inputs.labels import row_positions
 from saeme_pymc.inputs.table import Table
+from saeme_pymc.notices import Notice
 from saeme_pymc.records import record
 
 
@@ -33,10 +34,13 @@ class AreaSurvey:
     effective_size: Floats  # of an outcome that is a rate
     bias_scale: Floats  # each area's multiple of the common bias
     bias: CommonBias | None
-    notes: tuple[str, ...]
+    notes: tuple[Notice, ...]
     others: tuple[str, ...] = ()  # the survey's variables that the formula does not take
     correlation: pd.DataFrame | None = None  # of an area's sampling errors, between periods
     respondents: pd.Series | None = None
+    statistic: str | None = None  # these three are the outcome's, as its estimand has them
+    detail: str | None = None
+    bounds: tuple[float, float] | None = None
 
     def check_against(self, table: Table, columns: Collection[str]) -> None:
         """Refuse a table that lacks a surveyed area, or one of the formula's ``columns``."""

@@ -10,6 +10,7 @@ from saeme_pymc.arrays import Bools, Floats, Ints
 from saeme_pymc.inputs.groupings import Coded
 from saeme_pymc.inputs.panel import Panel
 from saeme_pymc.inputs.table import digest
+from saeme_pymc.notices import Notice
 from saeme_pymc.records import record
 
 
@@ -45,7 +46,7 @@ class Areas:
     outcome_cov: Floats | None = None  # of their errors with the direct estimate's link value
     gaps: Bools | None = None  # the covariate is missing, and matrix holds a stand-in
     bias_scale: Floats | None = None  # each direct estimate's multiple of a common bias
-    notes: tuple[str, ...] = ()  # the warnings from reading them
+    notes: tuple[Notice, ...] = ()  # the warnings from reading them
     panel: Panel | None = None  # if a row is an area in one period; they are then sorted
 
     @property

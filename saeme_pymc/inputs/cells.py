@@ -13,6 +13,7 @@ from saeme_pymc.inputs.frames import as_pandas, as_series
 from saeme_pymc.inputs.kinds import ColumnName, Label
 from saeme_pymc.inputs.labels import levels_of, locate, positions
 from saeme_pymc.inputs.table import Table, table_of
+from saeme_pymc.notices import Notice
 from saeme_pymc.numerics.groups import membership
 
 
@@ -74,12 +75,15 @@ def numbers_by_area(values: object, areas: pd.Index, name: str) -> np.ndarray:
     return Table(frame, name).numbers(name)
 
 
-def row_number_notes(**arguments: object) -> list[str]:
+def row_number_notes(**arguments: object) -> list[Notice]:
     """A warning for each Series whose labels may be only a table's row numbers."""
     return [
-        f"{name} was matched by its index, which has no name and looks like row numbers. They "
-        "equal the codes here, but perhaps not in the same rows. Index it by its labels, as in "
-        "data.set_index('area')['N']; if it already is, name its index with rename_axis."
+        Notice(
+            "matched_by_row_number",
+            f"{name} was matched by its index, which has no name and looks like row numbers. They "
+            "equal the codes here, but perhaps not in the same rows. Index it by its labels, as in "
+            "data.set_index('area')['N']; if it already is, name its index with rename_axis.",
+        )
         for name, values in arguments.items()
         if isinstance(values, pd.Series)
         and values.index.names == [None]
@@ -88,7 +92,7 @@ def row_number_notes(**arguments: object) -> list[str]:
     ]
 
 
-def unused_notes(values: object, known: pd.Index, name: str) -> list[str]:
+def unused_notes(values: object, known: pd.Index, name: str) -> list[Notice]:
     """A warning if a Series or mapping has labels that the result lacks."""
     if values is None:
         return []
@@ -99,8 +103,11 @@ def unused_notes(values: object, known: pd.Index, name: str) -> list[str]:
     if not len(spare := labels[positions(labels, known, name, "the result") < 0]):
         return []
     return [
-        f"The result lacks {counted(spare, 'label')}, so {name} was ignored there. A figure for "
-        "the whole covers only the areas that were estimated."
+        Notice(
+            "labels_ignored",
+            f"The result lacks {counted(spare, 'label')}, so {name} was ignored there. A figure "
+            "for the whole covers only the areas that were estimated.",
+        )
     ]
 
 

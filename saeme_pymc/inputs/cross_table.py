@@ -22,6 +22,7 @@ from saeme_pymc.inputs.tallies import (
     tally_people,
 )
 from saeme_pymc.inputs.total_rows import without_totals
+from saeme_pymc.notices import Notice
 
 _MOST_CELLS = 50_000_000
 
@@ -40,7 +41,7 @@ class CrossTable:
     from_estimates: bool
     allowed: np.ndarray  # false where a cell is known to be zero
     floor: np.ndarray  # the people known to be in each cell
-    notes: list[str]
+    notes: list[Notice]
     clustered: Clustered | None = None
 
     @property

@@ -15,6 +15,7 @@ from saeme_pymc.inputs.formula import Formula, parse
 from saeme_pymc.inputs.groupings import effect_terms
 from saeme_pymc.inputs.labels import levels_of, positions
 from saeme_pymc.inputs.table import Table
+from saeme_pymc.notices import Notice
 from saeme_pymc.records import record
 
 
@@ -49,7 +50,9 @@ class Design:
         values = matrix[:, [names.index(name) for name in self.names]]
         return replace(self, ranges=np.array([values.min(axis=0), values.max(axis=0)]))
 
-    def range_notes(self, names: tuple[str, ...], matrix: np.ndarray, areas: pd.Index) -> list[str]:
+    def range_notes(
+        self, names: tuple[str, ...], matrix: np.ndarray, areas: pd.Index
+    ) -> list[Notice]:
         """Warn of areas whose covariates lie further outside the fitted range than it is wide."""
         if self.ranges is None:
             return []
@@ -59,10 +62,13 @@ class Design:
         if not far.any():
             return []
         return [
-            "The covariates are far outside the fitted range for "
-            f"{counted(areas[far.any(axis=1)])}. Check the units of "
-            f"{listing(np.array(self.names)[far.any(axis=0)])}; if they are right, these are "
-            "extrapolations that the data cannot check."
+            Notice(
+                "extrapolation",
+                "The covariates are far outside the fitted range for "
+                f"{counted(areas[far.any(axis=1)])}. Check the units of "
+                f"{listing(np.array(self.names)[far.any(axis=0)])}; if they are right, these are "
+                "extrapolations that the data cannot check.",
+            )
         ]
 
     def matrix(self, table: Table) -> np.ndarray:

@@ -12,6 +12,7 @@ from saeme_pymc.inputs.areas import Direct
 from saeme_pymc.inputs.design import Design
 from saeme_pymc.inputs.table import Table
 from saeme_pymc.inputs.variances import CENSUS_SIZE, EXTREME, is_code, margin_variances, settled
+from saeme_pymc.notices import Notice
 
 
 class OutcomeRange(Protocol):
@@ -49,7 +50,7 @@ class DirectReader:
         """Whether the direct estimates are read as proportions."""
         return self.transform is not None and self.transform.is_rate
 
-    def directs(self, table: Table) -> tuple[Direct, list[str]]:
+    def directs(self, table: Table) -> tuple[Direct, list[Notice]]:
         """The estimates, their variances and, for rates, their effective sizes; and warnings."""
         outcome, missing = self.design.formula.outcome, np.full(len(table.frame), np.nan)
         if self.survey is not None:
@@ -72,7 +73,7 @@ class DirectReader:
         if self.transform is not None and not np.isnan(value).all():
             self.transform.check(table, self.design.formula.outcome, value)
 
-    def _usable(self, table: Table, value: Floats) -> tuple[Floats, Floats, list[str]]:
+    def _usable(self, table: Table, value: Floats) -> tuple[Floats, Floats, list[Notice]]:
         """The estimates and variances, less those that say nothing of their areas."""
         coded = is_code(value)
         sampled = ~np.isnan(value) & ~coded
@@ -86,8 +87,11 @@ class DirectReader:
             faults[f"The sampling variance is over {EXTREME:.0e} times the median"] = huge
             sampled = ~np.isnan(variance)
         notes = [
-            f"{fault} for {table.where(rows)}. They are taken as unsampled, and are predicted from "
-            "the covariates."
+            Notice(
+                "taken_as_unsampled",
+                f"{fault} for {table.where(rows)}. They are taken as unsampled, and are predicted "
+                "from the covariates.",
+            )
             for fault, rows in faults.items()
             if rows.any()
         ]
@@ -110,15 +114,18 @@ class DirectReader:
             return margin_variances(table, self.sampling_moe, self.moe_level, sampled)
         return None
 
-    def _sizes(self, table: Table, rate: Floats, variance: Floats) -> tuple[Floats, list[str]]:
+    def _sizes(self, table: Table, rate: Floats, variance: Floats) -> tuple[Floats, list[Notice]]:
         """The effective sample sizes of rates."""
         sampled, column, notes = ~np.isnan(rate), self.effective_size, []
         smoothed = f"{self.design.formula.outcome}_effective_size"
         if column is None and table.has(smoothed):
             column = smoothed
             notes.append(
-                f"The sample sizes are taken from {column}, since a smoothed variance does not "
-                f"give that of a rate. Pass effective_size={column!r} to confirm it."
+                Notice(
+                    "sample_sizes_inferred",
+                    f"The sample sizes are taken from {column}, since a smoothed variance does not "
+                    f"give that of a rate. Pass effective_size={column!r} to confirm it.",
+                )
             )
         if column is not None:
             size = table.positive(column, "It is a sample size.", needed=sampled)
@@ -134,15 +141,22 @@ class DirectReader:
             size, zero = np.where(controlled, CENSUS_SIZE, size), zero & ~controlled
         if zero.any():
             notes.append(
-                f"The sampling variance is zero for {table.where(zero)}, so no sample size follows "
-                f"from it. They were given the smallest of the others, {size[zero].min():.3g}. "
-                "Pass effective_size= to use their own."
+                Notice(
+                    "zero_sampling_variance",
+                    f"The sampling variance is zero for {table.where(zero)}, so no sample size "
+                    "follows from it. They were given the smallest of the others, "
+                    f"{size[zero].min():.3g}. Pass effective_size= to use their own.",
+                )
             )
         if (ends := ((rate == 0) | (rate == 1)) & (variance > 0)).any():
             notes.append(
-                f"The rate is 0 or 1 for {table.where(ends)}, so their sample sizes, of up to "
-                f"{size[ends].max():.3g}, were worked out at the mean rate. If the variances were "
-                "smoothed, those are far too large. Pass effective_size= to use their own."
+                Notice(
+                    "sample_sizes_inferred",
+                    f"The rate is 0 or 1 for {table.where(ends)}, so their sample sizes, of up to "
+                    f"{size[ends].max():.3g}, were worked out at the mean rate. If the variances "
+                    "were smoothed, those are far too large. Pass effective_size= to use their "
+                    "own.",
+                )
             )
         return size, notes
 

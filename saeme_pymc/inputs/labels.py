@@ -9,6 +9,7 @@ import pandas as pd
 
 from saeme_pymc.errors import InputError, counted, label_text, listing
 from saeme_pymc.inputs.kinds import Label, Labels
+from saeme_pymc.notices import Notice
 
 TOTALS = [  # how tables label a row that sums others
     spelling + colon
@@ -75,7 +76,7 @@ def locate(
     return found
 
 
-def lookalike_notes(labels: pd.Index, where: str) -> list[str]:
+def lookalike_notes(labels: pd.Index, where: str) -> list[Notice]:
     """A warning if labels in one column differ only in case, spaces or leading zeros."""
     if pd.api.types.is_numeric_dtype(labels):
         return []
@@ -86,8 +87,11 @@ def lookalike_notes(labels: pd.Index, where: str) -> list[str]:
     if not twins:
         return []
     return [
-        f"{where} has labels that look alike but were kept apart: {listing(twins)}. "
-        "If they are the same, spell them alike."
+        Notice(
+            "labels_look_alike",
+            f"{where} has labels that look alike but were kept apart: {listing(twins)}. "
+            "If they are the same, spell them alike.",
+        )
     ]
 
 

@@ -11,6 +11,7 @@ from saeme_pymc.errors import InputError, counted, label_text, listing, plural
 from saeme_pymc.inputs.cells import Columns, match_rows, slices_of
 from saeme_pymc.inputs.kinds import Label
 from saeme_pymc.inputs.table import Table
+from saeme_pymc.notices import Notice
 from saeme_pymc.numerics.blocks import blocks
 from saeme_pymc.numerics.groups import membership
 from saeme_pymc.numerics.ipf import Constraint, Raked, linked_slices, rake_draws
@@ -140,7 +141,7 @@ def overlap(first: Margin, second: Margin, columns: Columns) -> Overlap:
 
 def reconcile(
     margins: Sequence[Margin], columns: Columns, floor: np.ndarray
-) -> tuple[list[Margin], list[str]]:
+) -> tuple[list[Margin], list[Notice]]:
     """Margins that agree exactly. Rounding is absorbed by the later one; more is refused."""
     settled: list[Margin] = []
     notes = []
@@ -156,8 +157,11 @@ def reconcile(
                 )
             if (slight := shared.gap > 1e-9 * shared.first).any():
                 notes.append(
-                    f"Sums differ by rounding between {pair}, for {shared.describe(slight)}. "
-                    f"The figures in {margin.name} were scaled to agree."
+                    Notice(
+                        "margins_rescaled",
+                        f"Sums differ by rounding between {pair}, for {shared.describe(slight)}. "
+                        f"The figures in {margin.name} were scaled to agree.",
+                    )
                 )
         if any(shared.gap.any() for shared in overlaps):
             agreed = [Constraint(shared.of_second, shared.first) for shared in overlaps]
@@ -191,14 +195,17 @@ def meet(
     return raked
 
 
-def blending_notes(blended: np.ndarray) -> list[str]:
+def blending_notes(blended: np.ndarray) -> list[Notice]:
     """A warning if some draws could not be raked as they stood."""
     if not blended.any():
         return []
     return [
-        f"Zeros kept {blended.sum():,} of {plural(len(blended), 'draw')} from the margins, as "
-        "happens with rare categories. Those slices were blended with their expectation and then "
-        "raked; no draw was dropped."
+        Notice(
+            "zeros_blended",
+            f"Zeros kept {blended.sum():,} of {plural(len(blended), 'draw')} from the margins, as "
+            "happens with rare categories. Those slices were blended with their expectation and "
+            "then raked; no draw was dropped.",
+        )
     ]
 
 

@@ -13,6 +13,7 @@ from saeme_pymc.inputs.kinds import Label, Neighbours
 from saeme_pymc.inputs.labels import locate, ordered, positions
 from saeme_pymc.inputs.neighbour_pairs import pairs_of
 from saeme_pymc.inputs.table import table_of
+from saeme_pymc.notices import Notice
 from saeme_pymc.numerics.graphs import adjacency
 from saeme_pymc.records import record
 
@@ -25,7 +26,7 @@ class Graph:
 
     index: pd.Index
     edges: np.ndarray
-    notes: tuple[str, ...] = ()  # the warnings of whatever uses it
+    notes: tuple[Notice, ...] = ()  # the warnings of whatever uses it
 
     def nodes(self, areas: pd.Index) -> np.ndarray:
         """Where each area is in the graph."""
@@ -138,29 +139,40 @@ def _within(shapes: pd.DataFrame, gap: float) -> list[list[int]]:
     return sorted(shapes.sindex.query(shapes.geometry, "dwithin", distance=gap).T.tolist())
 
 
-def _shape_notes(shapes: pd.DataFrame, lists: dict[Label, list[Label]]) -> list[str]:
+def _shape_notes(shapes: pd.DataFrame, lists: dict[Label, list[Label]]) -> list[Notice]:
     """Boundaries that were simplified one by one lose links, and nothing else would show it."""
     near = _NEAR * _width(shapes)
     missed = (sum(a != b for a, b in _within(shapes, near)) - sum(map(len, lists.values()))) // 2
     islands, notes = [area for area, others in lists.items() if not others], []
     if islands:
-        notes.append(f"The boundaries give no neighbour to {counted(islands)}. Those are islands.")
+        notes.append(
+            Notice(
+                "islands",
+                f"The boundaries give no neighbour to {counted(islands)}. Those are islands.",
+            )
+        )
     if missed:
         notes.append(
-            f"{plural(missed, 'pair')} of areas come within {near:.2g} of each other without "
-            "touching, and are not neighbours. If they should be, pass sae.neighbours_of("
-            f"boundaries, area=..., tolerance={2 * near:.2g}), or in a spec that tolerance."
+            Notice(
+                "near_neighbours",
+                f"{plural(missed, 'pair')} of areas come within {near:.2g} of each other without "
+                "touching, and are not neighbours. If they should be, pass sae.neighbours_of("
+                f"boundaries, area=..., tolerance={2 * near:.2g}), or in a spec that tolerance.",
+            )
         )
     return notes
 
 
-def _stray_notes(graph: Graph, areas: pd.Index) -> list[str]:
+def _stray_notes(graph: Graph, areas: pd.Index) -> list[Notice]:
     """An unknown word for "no neighbour" would join all the islands."""
     links = adjacency(graph.edges, len(graph.index))
     degree = links.sum(axis=1)
     hubs = (degree > 1) & (links @ (degree == 1) == degree) & ~graph.index.isin(areas)
     return [
-        f"neighbours joins {degree[at]:.0f} areas only to {graph.index[at]!r}, which is not in the "
-        "data. If that means no neighbour, leave it empty."
+        Notice(
+            "unknown_neighbour",
+            f"neighbours joins {degree[at]:.0f} areas only to {graph.index[at]!r}, which is not in "
+            "the data. If that means no neighbour, leave it empty.",
+        )
         for at in np.flatnonzero(hubs)[:3]
     ]

@@ -13,10 +13,12 @@ from saeme_pymc.inputs.labels import levels_of, locate, positions
 from saeme_pymc.inputs.samples import Sample
 from saeme_pymc.inputs.table import Table, table_of
 from saeme_pymc.inputs.units import Units, units_of
+from saeme_pymc.notices import Notice
 
-_OWN_COMPOSITION_NOTE = (
+_OWN_COMPOSITION_NOTE = Notice(
+    "no_population",
     "There is no population, so each estimate is the model's mean for the sample's own "
-    "composition in that area. Pass population= for the area's real mean."
+    "composition in that area. Pass population= for the area's real mean.",
 )
 COUNT_NAMES = {"count", "counts", "n", "freq", "frequency", "size", "total", "population", "units"}
 
@@ -99,12 +101,7 @@ def domains_of_sample(sample: Sample, domains: pd.Index) -> Ints:
     return positions(own.levels, keys, "the sample", "the population")[own.codes]
 
 
-def own_composition_note(population: object) -> str | None:
-    """The warning for a fit that has no population."""
-    return _OWN_COMPOSITION_NOTE if population is None else None
-
-
-def population_notes(units: Units | None, sample: Sample) -> list[str]:
+def population_notes(units: Units | None, sample: Sample) -> list[Notice]:
     """Warn if there is no population, or if it does not look like the one that was sampled."""
     if units is None:  # an area's only row of counts is the area itself
         is_whole = sample.trials is not None and sample.units.sizes.max() == 1
@@ -117,13 +114,19 @@ def population_notes(units: Units | None, sample: Sample) -> list[str]:
         spread = sample.units.matrix.std(axis=0)
         if (apart := (gap > spread) & (spread > 0)).any():
             notes.append(
-                f"The population's mean of {listing(np.array(design.names)[apart])} is over a "
-                "standard deviation from the sample's. Check that both use the same units."
+                Notice(
+                    "population_unlike_sample",
+                    f"The population's mean of {listing(np.array(design.names)[apart])} is over a "
+                    "standard deviation from the sample's. Check that both use the same units.",
+                )
             )
     if np.allclose(units.amounts, sampled.amounts):
         notes.append(
-            "The population is no larger than the sample, so the estimates are the sample's own "
-            "means, with no error. It should hold every unit, sampled or not."
+            Notice(
+                "population_is_sample",
+                "The population is no larger than the sample, so the estimates are the sample's "
+                "own means, with no error. It should hold every unit, sampled or not.",
+            )
         )
     return notes
 

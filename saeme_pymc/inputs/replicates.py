@@ -12,6 +12,7 @@ from saeme_pymc.arrays import Floats, Ints
 from saeme_pymc.errors import InputError, check_choice, counted, listing
 from saeme_pymc.inputs.survey import SurveyColumns
 from saeme_pymc.inputs.table import Table
+from saeme_pymc.notices import Notice
 
 Scheme = Literal["jackknife", "brr", "fay", "bootstrap", "successive_differences"]
 Centre = Literal["estimate", "replicate_mean"]
@@ -39,7 +40,7 @@ class Replicates:
     scale: Floats  # of each column
     about_estimate: bool  # or else about the replicates' mean
     barely_differ: bool  # from the full sample, as a jackknife's do
-    notes: list[str]
+    notes: list[Notice]
 
     def factors(self, rows: Ints, weights: Floats) -> Floats:
         """What each replicate, on a new last axis, multiplies the weights of these rows by."""
@@ -84,8 +85,11 @@ def read_replicates(
         outside = np.flatnonzero(survey.weight == 0)
         if any(column[outside].any() for column in columns):
             notes.append(
-                f"Some rows whose {weight} is zero have replicate weights that are not. They "
-                "were left out of the replicates too."
+                Notice(
+                    "replicates_without_weight",
+                    f"Some rows whose {weight} is zero have replicate weights that are not. They "
+                    "were left out of the replicates too.",
+                )
             )
     barely_differ = options.replicate_scheme == "jackknife" or np.median(scale) >= _JACKKNIFE_SCALE
     about_estimate = options.replicate_centre == "estimate"
@@ -151,11 +155,14 @@ def _refuse_other_weights(some: Floats, own: Floats, names: pd.Index, weight: st
         )
 
 
-def _mismatch_notes(factors: Floats, scale: Floats, weight: str) -> list[str]:
+def _mismatch_notes(factors: Floats, scale: Floats, weight: str) -> list[Notice]:
     if np.median(np.abs(factors.mean(axis=1) - 1)) > 0.05 + 1.5 / np.sqrt(len(scale)):
         return [
-            f"A row's replicate weights do not average to its {weight}, so the standard errors "
-            "are likely to be wrong. Check that they are the replicates of that weight."
+            Notice(
+                "replicates_mismatch",
+                f"A row's replicate weights do not average to its {weight}, so the standard errors "
+                "are likely to be wrong. Check that they are the replicates of that weight.",
+            )
         ]
     # Under every scheme this is 1, less any finite-population correction.
     spread = (factors - 1) ** 2 @ scale
@@ -166,9 +173,12 @@ def _mismatch_notes(factors: Floats, scale: Floats, weight: str) -> list[str]:
     if 0.6 < typical < 1.7:
         return []
     return [
-        f"The replicate weights and their scale do not seem to belong together: the variances "
-        f"are about {typical:.2g} times what such weights usually give. Unless a "
-        "finite-population correction explains that, check the scheme or the scale."
+        Notice(
+            "replicates_mismatch",
+            f"The replicate weights and their scale do not seem to belong together: the variances "
+            f"are about {typical:.2g} times what such weights usually give. Unless a "
+            "finite-population correction explains that, check the scheme or the scale.",
+        )
     ]
 
 

@@ -19,6 +19,7 @@ from saeme_pymc.inputs.transition import read_transition
 from saeme_pymc.inputs.trials import Trials
 from saeme_pymc.inputs.unit_survey import CLUSTER, Survey
 from saeme_pymc.inputs.units import Units, units_of
+from saeme_pymc.notices import Notice
 from saeme_pymc.records import record
 
 POPULATION_KEYWORDS = ("count", "population_labels")
@@ -58,6 +59,17 @@ class Sample:
     def power(self) -> Floats:
         """What each row's density is raised to."""
         return self.units.count if self.powers is None else self.powers
+
+    @property
+    def people(self) -> Floats:
+        """The respondents of each row: its trials if it has any, and none if it has no weight."""
+        is_trials = self.trials is not None and self.trials.keyword == "trials"
+        people = self.units.size if is_trials else np.ones(len(self.outcome))
+        return people if self.survey is None else people * (self.survey.weight > 0)
+
+    def respondents(self, groups: Coded) -> Floats:
+        """Those of each group. A unit in none has the code −1."""
+        return np.bincount(groups.codes + 1, self.people, len(groups.levels) + 1)[1:]
 
     def is_cluster(self, name: str) -> bool:
         """Whether a grouping is the design's clusters, and not a term of the formula."""
@@ -113,7 +125,7 @@ def read_sample(
     area: str,
     count: str | int | None,
     labels: PopulationLabels | None,
-) -> tuple[Sample, Table, list[str]]:
+) -> tuple[Sample, Table, list[Notice]]:
     """The checked sample, its table, and the warnings, for an estimator with one effect."""
     table = table_of(sample, "sample", area)
     read = sample_of(*read_design(formula, table), table, count, labels)
@@ -123,7 +135,7 @@ def read_sample(
 
 def read_weighted_sample(
     formula: str, sample: pd.DataFrame, area: str, count: str | int | None, weight: str | None
-) -> tuple[Sample, Table, list[str]]:
+) -> tuple[Sample, Table, list[Notice]]:
     """The same with weights, for a baseline. It holds only the rows whose weight is positive."""
     if weight is None:
         return read_sample(formula, sample, area, count, None)
@@ -131,7 +143,12 @@ def read_weighted_sample(
     weights, notes = read_weights(whole, weight)
     kept = weights > 0
     if not kept.all():
-        notes.append(f"{weight} is zero for {whole.where(~kept)}. They count as unsampled.")
+        notes.append(
+            Notice(
+                "zero_weights",
+                f"{weight} is zero for {whole.where(~kept)}. They count as unsampled.",
+            )
+        )
     read, table, more = read_sample(formula, whole.frame[kept], area, count, None)
     # With no more known of the design, each area is a stratum of units.
     survey = Survey(weights[kept], read.units.area, np.arange(kept.sum()), None, False)

@@ -9,6 +9,7 @@ from saeme_pymc.arrays import Floats, Ints
 from saeme_pymc.errors import InputError
 from saeme_pymc.inputs.labels import lookalike_notes
 from saeme_pymc.inputs.table import Table
+from saeme_pymc.notices import Notice
 from saeme_pymc.numerics.groups import crossed
 
 
@@ -20,7 +21,7 @@ class SurveyColumns:
     stratum: Ints  # 0 without strata
     cluster: Ints  # distinct across strata. Without clusters, each row is its own
     stratum_labels: pd.Index
-    notes: list[str]
+    notes: list[Notice]
 
 
 def read_survey_columns(
@@ -41,7 +42,7 @@ def read_survey_columns(
     return SurveyColumns(weights, stratum, nested, labels, notes)
 
 
-def read_weights(table: Table, weight: str | None) -> tuple[Floats, list[str]]:
+def read_weights(table: Table, weight: str | None) -> tuple[Floats, list[Notice]]:
     """The survey weights, of which some may be zero, and any warning about them."""
     if weight is None:
         return np.ones(len(table.frame)), []
@@ -57,6 +58,9 @@ def read_weights(table: Table, weight: str | None) -> tuple[Floats, list[str]]:
     if weights.max() >= 1:
         return weights, []
     return weights, [
-        f"Every {weight} is below 1. A weight is the number of units that a sampled one "
-        "stands for; if these are inclusion probabilities, pass their reciprocals."
+        Notice(
+            "weights_below_one",
+            f"Every {weight} is below 1. A weight is the number of units that a sampled one "
+            "stands for; if these are inclusion probabilities, pass their reciprocals.",
+        )
     ]

@@ -10,13 +10,14 @@ from saeme_pymc.errors import InputError, plural
 from saeme_pymc.inputs.kinds import Label, Labels
 from saeme_pymc.inputs.labels import TOTALS
 from saeme_pymc.inputs.table import Table
+from saeme_pymc.notices import Notice
 
 _WORDS = {word.casefold() for word in (*TOTALS, "all", "both sexes", "persons", "_t", "ensemble")}
 
 
 def without_totals(
     table: Table, count: str, known: Mapping[Label, Labels]
-) -> tuple[Table, list[str]]:
+) -> tuple[Table, list[Notice]]:
     """The table without them, and the warnings. ``known`` has each column's real labels."""
     names, notes = [name for name in known if table.has(name) and name != count], []
     for name in names:
@@ -36,13 +37,19 @@ def without_totals(
         where = f"{plural(int((codes == place).sum()), 'row')} whose {name} is {label!r}"
         if adds_up and not is_real and (named or (own > 0).sum() > 1):
             notes.append(
-                f"{table.name} has {where}. They are totals of the others, and were left out."
+                Notice(
+                    "totals_left_out",
+                    f"{table.name} has {where}. They are totals of the others, and were left out.",
+                )
             )
             table = replace(table, frame=table.frame[codes != place].infer_objects())
         elif adds_up and (named or not is_real):
             notes.append(
-                f"{table.name} has {where}, with the sum of the others. If those are totals, "
-                "remove them everywhere, or their people are counted twice."
+                Notice(
+                    "possible_totals",
+                    f"{table.name} has {where}, with the sum of the others. If those are totals, "
+                    "remove them everywhere, or their people are counted twice.",
+                )
             )
         elif named and not is_real and len(labels) > 1:
             raise InputError(

@@ -11,6 +11,7 @@ from saeme_pymc.inputs.groupings import Coded, read_grouping
 from saeme_pymc.inputs.survey import read_survey_columns
 from saeme_pymc.inputs.table import Table
 from saeme_pymc.inputs.units import Units
+from saeme_pymc.notices import Notice
 from saeme_pymc.numerics.groups import distinct_rows, parents_of
 from saeme_pymc.records import record
 
@@ -40,7 +41,7 @@ class Survey:
 
 def read_survey(
     table: Table, units: Units, names: SurveyNames
-) -> tuple[Survey, Coded | None, list[str]]:
+) -> tuple[Survey, Coded | None, list[Notice]]:
     """The design, the clusters if any holds several units or trials, and the warnings."""
     columns = read_survey_columns(table, names.weight, names.strata, names.cluster)
     clusters, sizes, notes = None, None, list(columns.notes)
@@ -81,18 +82,24 @@ def _given_sizes(table: Table, source: str | float, sampled: Floats) -> Floats:
     return np.maximum(sizes, sampled)
 
 
-def _cluster_notes(units: Units, clusters: Coded, column: str) -> list[str]:
+def _cluster_notes(units: Units, clusters: Coded, column: str) -> list[Notice]:
     first = distinct_rows([clusters.codes, units.area])[1]
     notes, spans = [], np.bincount(clusters.codes[first])
     wide: pd.Index = clusters.levels[spans >= min(_MANY_AREAS, len(units.areas))]
     if len(wide):
         notes.append(
-            f"{column} reaches into up to {spans.max()} areas for {counted(wide, 'cluster')}. If "
-            "its labels start afresh in each area or stratum, name that column in strata=."
+            Notice(
+                "clusters_span_areas",
+                f"{column} reaches into up to {spans.max()} areas for {counted(wide, 'cluster')}. "
+                "If its labels start afresh in each area or stratum, name that column in strata=.",
+            )
         )
     if np.bincount(units.area[first]).max() == 1:
         notes.append(
-            f"Every area has one {column}, so the data cannot tell the areas' variance from the "
-            "clusters'. The estimates and their intervals then rest on the priors of both."
+            Notice(
+                "one_cluster_an_area",
+                f"Every area has one {column}, so the data cannot tell the areas' variance from "
+                "the clusters'. The estimates and their intervals then rest on the priors of both.",
+            )
         )
     return notes

@@ -69,8 +69,11 @@ def area_map(
         check_result(result, "result")
         check_mappable(result._context.rows)
         values = Table(result.estimates, "the estimates").column(column)
-        label = {"estimate": result._estimand, "cv": "Coefficient of variation"}.get(column, column)
-        if result._context.is_change and column in ("estimate", "rise_probability"):
+        label = {"estimate": result._title, "cv": "Coefficient of variation"}.get(column, column)
+        if result._context.estimand.change is not None and column in (
+            "estimate",
+            "rise_probability",
+        ):
             most, shades = float(values.abs().max()), "PuOr_r"
             limits = limits or ((-most, most) if column == "estimate" else (0, 1))
             label = "Change" if column == "estimate" else "Probability of a rise"

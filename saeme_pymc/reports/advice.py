@@ -2,11 +2,10 @@
 
 import pandas as pd
 
-from saeme_pymc.checks.precision import flags
 from saeme_pymc.errors import label_text, plural
 from saeme_pymc.reports.blocks import Block, Card, Cards, Text, named, percent
 from saeme_pymc.reports.choice import Choice, choose
-from saeme_pymc.reports.plain_words import faults, in_plain_words
+from saeme_pymc.reports.plain_words import faults
 from saeme_pymc.reports.subject import Subject
 
 _MOST_NAMED = 8  # areas on a card
@@ -61,7 +60,7 @@ def _publication(subject: Subject, choice: Choice) -> list[Block]:
             f"{subject.lineup.noun}s, a few may do so by chance. The CVs further down say little "
             "about a change, which may well be zero."
         )
-    groups = _changes(frame) if subject.lineup.is_change else _groups(frame, subject.bands)
+    groups = _changes(frame) if subject.lineup.is_change else _groups(frame, subject)
     return [opening, Cards(groups), Text(key, "caption")]
 
 
@@ -79,16 +78,16 @@ def _figures(subject: Subject, name: str) -> pd.DataFrame:
 def _without_a_model(subject: Subject, choice: Choice) -> list[str]:
     for name, standing in choice.standings.items():
         if standing.is_direct:
-            lost = _groups(_figures(subject, name), subject.bands)[2].number
+            lost = _groups(_figures(subject, name), subject)[2].number
             return [f"From the survey alone, {lost:,} would be withheld."] if lost else []
     return []
 
 
-def _groups(frame: pd.DataFrame, bands: tuple[float, float]) -> list[Card]:
+def _groups(frame: pd.DataFrame, subject: Subject) -> list[Card]:
     """The rows by what may be done with them, the least precise first."""
     frame = frame.sort_values("cv", ascending=False, kind="stable")
-    flag, exact = flags(frame["cv"], bands), (frame["se"] == 0) & frame["estimate"].notna()
-    low, high = (f"{100 * band:g}%" for band in bands)
+    flag, exact = subject.flags(frame), (frame["se"] == 0) & frame["estimate"].notna()
+    low, high = (f"{100 * band:g}%" for band in subject.bands)
     rest = flag.isin(["unreliable", "no CV"]) & ~exact
     unknown = ", no CV, or too few respondents" if (flag[rest] == "no CV").any() else ""
     cards = [
@@ -253,9 +252,9 @@ def _cautions(subject: Subject, choice: Choice) -> list[Block]:
             style = "warning" if standing.converged else "alarm"
             blocks.append(Text(f"{named(name)} {found}", style))
     shown = choice.best[:1] or list(subject.results)
-    notes = {in_plain_words(note): "" for note in subject.comparison.warnings}
+    notes = {note.plain: "" for note in subject.comparison.warnings}
     for name in shown:
-        own = {in_plain_words(note): f"{named(name)}: " for note in subject.results[name].warnings}
+        own = {note.plain: f"{named(name)}: " for note in subject.results[name].warnings}
         notes |= own
     blocks += [Text(giver + note, "warning") for note, giver in notes.items()][:_MOST_WARNINGS]
     others = [name for name, fit in subject.results.items() if fit.warnings and name not in shown]

@@ -8,7 +8,6 @@ import pandas as pd
 
 from saeme_pymc.reports.accuracy import as_accurate, too_narrow
 from saeme_pymc.reports.subject import Subject
-from saeme_pymc.results.result import Result
 
 _ALIKE = 1.1  # claims of precision within this ratio are no reason to choose
 _NO_TEST = ("reliability", "weights")  # neither can find fault with a model
@@ -101,14 +100,9 @@ def _standings(subject: Subject) -> dict[str, Standing]:
             checks=list(checks),
             failed=[key for key, check in checks.items() if check.fired],
             misses_truth=name in narrow,
-            no_area_variance=_no_area_variance(result),
+            no_area_variance=any(note.code == "zero_area_variance" for note in result.warnings),
         )
     return standings
-
-
-def _no_area_variance(result: Result) -> bool:
-    spreads = result.parameters["estimate"].filter(regex="^sigma_(area|time)$")
-    return len(spreads) > 0 and bool((spreads == 0).all())
 
 
 def _most_accurate(subject: Subject, usable: dict[str, Standing]) -> list[str]:

@@ -18,8 +18,10 @@ from saeme_pymc.errors import InputError, announce, check_whole, counted, listin
 from saeme_pymc.inputs.atomic import replacing
 from saeme_pymc.inputs.cells import row_number_notes
 from saeme_pymc.inputs.kinds import ByLabel, Regions
+from saeme_pymc.notices import Notice
 from saeme_pymc.reports.accuracy import accuracy
-from saeme_pymc.results.disclosure import MIN_RESPONDENTS, few_respondents, suppressed
+from saeme_pymc.results.disclosure import MIN_RESPONDENTS, exposure_of
+from saeme_pymc.results.public import shown, withholding_notes
 from saeme_pymc.results.result import Result
 
 if TYPE_CHECKING:
@@ -44,9 +46,10 @@ class Comparison:
     """
 
     table: pd.DataFrame
-    warnings: list[str]
+    warnings: list[Notice]
     _lineup: Lineup
     _few: dict[str, Bools] = field(default_factory=dict)  # each result's rows of few respondents
+    _is_exposed: bool = False  # its report shows something that suppression would withhold
 
     @property
     def results(self) -> dict[str, Result]:
@@ -212,10 +215,12 @@ def compare_beside(
     check_whole("min_respondents", least)
     lineup = line_up(results, truth)
     sources = [*lineup.results.values(), *others]
-    few = {name: few_respondents(fit, least, sources) for name, fit in lineup.results.items()}
+    exposures = {name: exposure_of(fit, least, sources) for name, fit in lineup.results.items()}
+    few = {name: exposure.few | exposure.sole for name, exposure in exposures.items()}
     thin = _thin_notes(lineup, few, least, suppress := read_flag("suppress", suppress))
     if suppress:
-        safe = {name: suppressed(fit, few[name]) for name, fit in lineup.results.items()}
+        thin += [note for fit in lineup.results.values() for note in withholding_notes(fit)]
+        safe = {name: shown(fit, exposures[name]) for name, fit in lineup.results.items()}
         lineup = line_up(safe, lineup.truth)
     if not lineup.common.any():
         labels = [
@@ -225,23 +230,29 @@ def compare_beside(
         raise InputError(f"No {lineup.noun} is estimated by every method: {'; '.join(labels)}.")
     if lineup.truth is not None and lineup.truth[lineup.common].isna().all():
         raise InputError(f"truth has none of the {lineup.noun}s that every method estimates.")
-    notes = [*thin, *_coverage_notes(lineup), *_likeness_notes(lineup)]
+    is_exposed = not suppress and any(exposure.is_any for exposure in exposures.values())
+    notes = [*dict.fromkeys(thin), *_coverage_notes(lineup), *_likeness_notes(lineup)]
     announce(notes)
     notes += row_number_notes(truth=truth)  # announced when it was lined up
-    return Comparison(_table(lineup), notes, lineup, few)
+    return Comparison(_table(lineup), notes, lineup, few, is_exposed)
 
 
-def _thin_notes(lineup: Lineup, few: dict[str, Bools], least: int, suppress: bool) -> list[str]:
+def _thin_notes(lineup: Lineup, few: dict[str, Bools], least: int, suppress: bool) -> list[Notice]:
     rows = [row for name, fit in lineup.results.items() for row in fit.estimates.index[few[name]]]
     if not rows:
         return []
     where = f"fewer than {least} respondents, in {counted(dict.fromkeys(rows), lineup.noun)}"
     if suppress:
-        return [f"Direct estimates were suppressed where they come from {where}."]
+        return [
+            Notice("suppressed", f"Direct estimates were suppressed where they come from {where}.")
+        ]
     return [
-        f"Some direct estimates come from {where}. They can disclose a respondent's own value. "
-        "Before you publish, pass suppress=True to compare, or put suppress = true in a spec's "
-        "[report]."
+        Notice(
+            "few_respondents",
+            f"Some direct estimates come from {where}. They can disclose a respondent's own value. "
+            "Before you publish, pass suppress=True to compare, or put suppress = true in a spec's "
+            "[report].",
+        )
     ]
 
 
@@ -264,7 +275,7 @@ def _table(lineup: Lineup) -> pd.DataFrame:
     )
 
 
-def _coverage_notes(lineup: Lineup) -> list[str]:
+def _coverage_notes(lineup: Lineup) -> list[Notice]:
     """Where methods, intervals or the truth leave areas out."""
     index, common, noun = lineup.index, lineup.common, lineup.noun
     notes = []
@@ -275,47 +286,65 @@ def _coverage_notes(lineup: Lineup) -> list[str]:
             if absent.any()
         ]
         notes.append(
-            f"The methods cover different {noun}s, so they are compared on the "
-            f"{plural(int(common.sum()), noun)} that they share. {'; '.join(gaps)}."
+            Notice(
+                "different_areas",
+                f"The methods cover different {noun}s, so they are compared on the "
+                f"{plural(int(common.sum()), noun)} that they share. {'; '.join(gaps)}.",
+            )
         )
     for name, absent in lineup.column("se")[common].isna().items():
         if absent.any():
             notes.append(
-                f"Standard errors are missing from {name} for "
-                f"{counted(absent.index[absent], noun)}. Its CV, interval width and coverage "
-                "leave those out."
+                Notice(
+                    "errors_missing",
+                    f"Standard errors are missing from {name} for "
+                    f"{counted(absent.index[absent], noun)}. Its CV, interval width and coverage "
+                    "leave those out.",
+                )
             )
     if lineup.truth is not None and (unknown := common & lineup.truth.isna().to_numpy()).any():
         zeros = " If they are empty cells, give them a truth of 0." if noun == "cell" else ""
         notes.append(
-            f"The truth is missing for {counted(index[unknown], noun)}. "
-            f"Errors and coverage leave those out.{zeros}"
+            Notice(
+                "truth_missing",
+                f"The truth is missing for {counted(index[unknown], noun)}. "
+                f"Errors and coverage leave those out.{zeros}",
+            )
         )
     return notes
 
 
-def _likeness_notes(lineup: Lineup) -> list[str]:
+def _likeness_notes(lineup: Lineup) -> list[Notice]:
     """Signs that the methods do not answer the same question."""
     notes = []
     levels = {name: result.level for name, result in lineup.results.items()}
     if len(set(levels.values())) > 1:
         each = listing([f"{name} {100 * level:g}%" for name, level in levels.items()])
         notes.append(
-            f"The intervals have different levels ({each}), so their widths and coverage "
-            "cannot be compared. Estimate again with one level."
+            Notice(
+                "different_levels",
+                f"The intervals have different levels ({each}), so their widths and coverage "
+                "cannot be compared. Estimate again with one level.",
+            )
         )
     typical = lineup.typical
     if lineup.truth is not None:
         typical["the truth"] = lineup.truth[lineup.common].abs().mean()
     if typical.max() > SCALE_GAP * typical.min():
         notes.append(
-            f"The figures differ in scale: about {typical.max():.3g} for {typical.idxmax()} and "
-            f"{typical.min():.3g} for {typical.idxmin()}. Check that totals are not being "
-            "compared with means, or percentages with proportions."
+            Notice(
+                "different_scales",
+                f"The figures differ in scale: about {typical.max():.3g} for {typical.idxmax()} "
+                f"and {typical.min():.3g} for {typical.idxmin()}. Check that totals are not being "
+                "compared with means, or percentages with proportions.",
+            )
         )
-    elif len({result._estimand for result in lineup.results.values()}) > 1:
+    elif not lineup.have_one_estimand:
         notes.append(
-            f"The outcomes have different names: {lineup.outcome}. "
-            "Check that the methods estimate the same thing."
+            Notice(
+                "different_outcomes",
+                f"The outcomes have different names: {lineup.outcome}. "
+                "Check that the methods estimate the same thing.",
+            )
         )
     return notes

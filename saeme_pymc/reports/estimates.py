@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from saeme_pymc import plots
-from saeme_pymc.checks.precision import FLAGS, flags
+from saeme_pymc.checks.precision import FLAGS
 from saeme_pymc.errors import label_text, listing
 from saeme_pymc.plots.boundaries import Shapes
 from saeme_pymc.plots.maps import map_size
@@ -101,7 +101,7 @@ def _maps_by_group(subject: Subject, shapes: Shapes) -> list[Block]:
     pictures = []
     for name, fit in subject.results.items():
         for group, cells in groups:
-            by_area = cells[name].droplevel(others).rename(fit._estimand)
+            by_area = cells[name].droplevel(others).rename(fit._title)
             source = drawn(plots.area_map, size, by_area, shapes, limits=_limits(values))
             pictures.append(Picture(source, f"{name}: {label_text(group)}"))
     return [Text("All maps share one scale. Areas with no figure are grey."), Gallery(pictures, 3)]
@@ -186,14 +186,17 @@ def marks(frame: pd.DataFrame, subject: Subject) -> list[str]:
     """Each row's style. One with no CV must not look reliable, unless it is exact."""
     styles = dict(zip(FLAGS, ("", "caution", "unreliable", "unknown"), strict=True))
     spared = frame["estimate"].isna() | (frame["se"] == 0)
-    found = zip(flags(frame["cv"], subject.bands), spared, strict=True)
+    found = zip(subject.flags(frame), spared, strict=True)
     return ["" if spare else styles[flag] for flag, spare in found]
 
 
 def flag_key(subject: Subject) -> str:
     """What the marks on a table mean."""
     low, high = (f"{100 * band:g}%" for band in subject.bands)
-    return f"* CV above {low}: use with caution. ** CV above {high}: unreliable. ? No CV."
+    return (
+        f"* CV above {low}: use with caution. ** CV above {high}: unreliable. An interval as wide "
+        "as such a CV implies counts too. ? No CV."
+    )
 
 
 def _by_area(subject: Subject) -> Grid:

@@ -103,7 +103,7 @@ def latest_maps(subject: Subject, shapes: Shapes) -> list[Block]:
         if values.notna().any(axis=None):
             limits = float(values.min(axis=None)), float(values.max(axis=None))
             for name, fit in subject.results.items():
-                shown = values[name].rename(fit._estimand if column == "estimate" else column)
+                shown = values[name].rename(fit._title if column == "estimate" else column)
                 source = drawn(plots.area_map, size, shown, shapes, limits=limits)
                 pictures.append(Picture(source, f"{heading} in {periods.text(last)}: {name}"))
     return [

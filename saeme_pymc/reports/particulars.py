@@ -20,7 +20,7 @@ from saeme_pymc.reports.blocks import (
 )
 from saeme_pymc.reports.figures import HALF, drawn
 from saeme_pymc.reports.subject import Subject
-from saeme_pymc.results.disclosure import UNIT_TABLES
+from saeme_pymc.results.public import UNIT_TABLES, table_kind
 from saeme_pymc.results.result import Result
 
 _SHOWN_ELSEWHERE = (
@@ -105,7 +105,7 @@ def methods(subject: Subject) -> list[Block]:
     """Each result's origin and further tables."""
     folds = []
     for name, result in subject.results.items():
-        facts = {"method": result.method, "outcome": result._estimand, **result.provenance}
+        facts = {"method": result.method, "outcome": result._title, **result.provenance}
         if (graph := subject.graphs[name]) is not None:
             facts["neighbours"] = graph.describe()
         rows = [
@@ -115,7 +115,7 @@ def methods(subject: Subject) -> list[Block]:
         ]
         blocks: list[Block] = [Grid([], rows)]
         for title, table in result.tables.items():
-            if title not in _SHOWN_ELSEWHERE and not title.startswith(UNIT_TABLES):
+            if title not in _SHOWN_ELSEWHERE and table_kind(title) not in UNIT_TABLES:
                 too_wide = table.shape[1] > _MOST_COLUMNS
                 cut = f"Only {_MOST_COLUMNS} columns are shown." if too_wide else ""
                 blocks += [

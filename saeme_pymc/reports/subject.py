@@ -12,12 +12,13 @@ import pandas as pd
 from saeme_pymc.arrays import Bools
 from saeme_pymc.checks import Check, run_all
 from saeme_pymc.checks.lineup import Compared, Lineup
-from saeme_pymc.checks.precision import checked_bands
+from saeme_pymc.checks.precision import checked_bands, flags
 from saeme_pymc.errors import InputError
 from saeme_pymc.hooks.sizes import own_sizes
 from saeme_pymc.inputs.formula import parse
 from saeme_pymc.inputs.kinds import ByLabel, Regions
 from saeme_pymc.inputs.neighbours import Graph, read_graph
+from saeme_pymc.notices import Notice
 from saeme_pymc.plots.boundaries import Boundaries, Shapes, check_mappable, read_boundaries
 from saeme_pymc.results.result import Result
 from saeme_pymc.results.rows import Dimensions
@@ -31,7 +32,7 @@ class Scored(Compared, Protocol):
         """A row for each method."""
 
     @property
-    def warnings(self) -> list[str]:
+    def warnings(self) -> list[Notice]:
         """What makes the comparison uneven."""
 
     @property
@@ -65,6 +66,10 @@ class Subject:
     def results(self) -> dict[str, Result]:
         """The results by name."""
         return self.lineup.results
+
+    def flags(self, estimates: pd.DataFrame) -> pd.Series:
+        """Each row's reliability. If the levels differ, the lowest is the cautious one to take."""
+        return flags(estimates, self.bands, min(fit.level for fit in self.results.values()))
 
     @property
     def intervals(self) -> str:

@@ -18,6 +18,7 @@ import numpy as np
 import pandas as pd
 
 from saeme_pymc.errors import InputError
+from saeme_pymc.notices import Notice
 from saeme_pymc.records import TAGS
 
 _Parts: TypeAlias = tuple[str, list[object]]  # a kind, and what its builder takes
@@ -36,6 +37,8 @@ def encode(value: object, store: bytearray) -> object:
         return value
     if type(value) is float and math.isfinite(value):
         return value
+    if isinstance(value, Notice):
+        return {"warning": [value.code, str.__str__(value)]}
     if isinstance(value, list):
         return [encode(item, store) for item in value]
     if isinstance(value, np.ndarray) and value.dtype.kind in _PLAIN_KINDS:
@@ -162,6 +165,7 @@ def _timestamp(instant: np.datetime64, zone: str | None) -> pd.Timestamp:
 
 
 _BUILDERS: dict[str, Callable[..., object]] = {
+    "warning": Notice,
     "tuple": lambda *items: items,
     "set": lambda *items: set(items),
     "frozenset": lambda *items: frozenset(items),

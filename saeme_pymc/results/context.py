@@ -12,8 +12,10 @@ from saeme_pymc.components.outcomes.identity import Identity
 from saeme_pymc.components.outcomes.transform import Transform
 from saeme_pymc.inputs.margins import Margin
 from saeme_pymc.inputs.neighbours import Graph
-from saeme_pymc.inputs.trials import Trials
+from saeme_pymc.notices import Notice
 from saeme_pymc.records import record
+from saeme_pymc.results.basis import UNKNOWN, Basis
+from saeme_pymc.results.estimand import Estimand
 from saeme_pymc.results.rows import Rows
 
 _Result = TypeVar("_Result")  # a result holds its predictor, so this file cannot name it
@@ -21,9 +23,6 @@ _Result = TypeVar("_Result")  # a result holds its predictor, so this file canno
 # Where the sampling variances of the direct estimates come from: they were given; each is that of
 # a plain mean of the area's units; or each is that of a weighted survey's mean or total.
 SamplingVariance = Literal["given", "unit_means", "survey_means", "survey_totals"]
-# How the figure of several rows follows from theirs: it is their weighted mean or their sum, or,
-# as with a median, it does not.
-Pooling = Literal["mean", "sum", "none"]
 
 
 class Predictor(Protocol[_Result]):
@@ -56,18 +55,20 @@ class GroupMeans(NamedTuple):
     theta: Floats
     index: pd.Index
     extras: dict[str, Floats | Ints]
-    notes: list[str]
+    notes: list[Notice]
+    respondents: Floats | None = None  # if the sample can be placed in the groups
 
 
 @record("context")
 class Context:
     """Facts for logic to read. The title, warnings and provenance are for people."""
 
+    estimand: Estimand
+    basis: Basis = UNKNOWN
     rows: Rows = field(default_factory=Rows)
+    title: str | None = None  # the result's outcome when it was made, to notice a renaming
     predictor: Predictor | None = None
     graph: Graph | None = None
-    bounds: tuple[float, float] | None = None  # of the true values
-    pooling: Pooling | None = None  # if it is known
     of_census: bool = False  # an indicator of simulated censuses
     transform: Transform = field(default_factory=Identity)
 
@@ -82,15 +83,14 @@ class Context:
     direct_moments: object = None  # that estimator's own record, for smoothing its variances
     sampling_variance: SamplingVariance = "given"
     effective_sizes: pd.Series | None = None  # of the fitted areas, under a transform of rates
-    respondents: pd.Series | None = None  # behind each, if the estimates have no column n
     rate_of_units: bool = False  # each is the share of successes among the area's n units
 
     # A unit-level fit
     model_variances: pd.Series | None = None  # of its direct estimates, where the data give none
-    own_composition: str | None = None  # the warning, if there was no population to estimate
+    own_composition: bool = False  # there was no population to estimate
+    unit_sd: float | None = None  # of a continuous outcome's errors
     likelihood_weights: str | None = None  # a hash of the powers of a pseudo-likelihood
     normal_unit_residuals: bool = True
-    out_of: Trials | None = None  # if the estimates are the outcome over trials or exposure
 
     lacks_microdata: bool = False  # it was saved without them
 
@@ -100,41 +100,55 @@ class Context:
     shared_margins: Sequence[Margin] = ()  # other tables' estimates, whose draws they meet
     floor: Floats | None = None  # the people known to be in each cell
     expected: Floats | None = None  # the model's mean of those beyond the floor
-    sums_of_counts: bool = False
     survey: Replicator | None = None  # for a table, which has no predictor
 
     # Adjustments
     benchmarked: bool = False
     rounded: bool = False
-    is_change: bool = False  # between two periods, so that zero is the natural centre
-
-    @property
-    def limits(self) -> tuple[float, float]:
-        """The bounds, which are infinite if there are none."""
-        return self.bounds or (-np.inf, np.inf)
-
-    @property
-    def are_counts(self) -> bool:
-        """Whether the estimates are known to be counts, which add up without weights."""
-        return bool(self.margins) or self.sums_of_counts
 
     @property
     def replicator(self) -> Replicator | None:
         """What draws the data again, if anything can."""
         return self.predictor if isinstance(self.predictor, Replicator) else self.survey
 
+    def titled(self, title: str) -> Self:
+        """For a result with this outcome. One that was given another name estimates that."""
+        if self.title is None:
+            return replace(self, title=title)
+        if self.title == title:
+            return self
+        return replace(self, title=title, estimand=replace(self.estimand, outcome=title))
+
     def least_counts(self, cells: int) -> Floats:
         """The floor, which is zero if there is none."""
         return np.zeros(cells) if self.floor is None else self.floor
 
-    def after_raking(self, margins: Sequence[Margin]) -> Self:
-        """The context once every draw meets these margins."""
-        return replace(self._adjusted(), margins=margins, estimated_totals=(), benchmarked=False)
+    def for_other_rows(self, estimand: Estimand, rows: Rows) -> "Context":
+        """For other figures from the same fit. What describes the fit itself stays."""
+        return Context(
+            estimand,
+            self.basis,
+            rows,
+            parameters=self.parameters,
+            lacks_microdata=self.lacks_microdata,
+        )
 
-    def after_benchmarking(self) -> Self:
+    def after_raking(self, margins: Sequence[Margin], sole: pd.Series) -> Self:
+        """The context once every draw meets these margins, as counts do."""
+        adjusted = self._adjusted(sole)
+        estimand = replace(adjusted.estimand, statistic="count", pooling="sum", detail=None)
+        return replace(
+            adjusted, estimand=estimand, margins=margins, estimated_totals=(), benchmarked=False
+        )
+
+    def after_benchmarking(self, sole: pd.Series) -> Self:
         """The context once the areas average to a target."""
-        return replace(self._adjusted(), margins=(), benchmarked=True)
+        return replace(self._adjusted(sole), margins=(), benchmarked=True)
 
-    def _adjusted(self) -> Self:
-        adjusted = replace(self, predictor=None, survey=None, effective_sizes=None)
+    def _adjusted(self, sole: pd.Series) -> Self:
+        """A respondent's own figure is theirs still, when it has been scaled."""
+        estimand = replace(self.estimand, sole_respondents=sole)
+        adjusted = replace(
+            self, estimand=estimand, predictor=None, survey=None, effective_sizes=None
+        )
         return replace(adjusted, shared_margins=(), is_direct=False, rounded=False)

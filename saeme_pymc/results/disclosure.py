@@ -1,15 +1,15 @@
-"""What a result could disclose about its respondents, and the result without it."""
+"""Which of a result's figures rest on too few respondents to be shown."""
 
 from collections.abc import Collection
-from dataclasses import Field, replace
-from typing import TYPE_CHECKING, Any, ClassVar, Protocol, TypeVar, runtime_checkable
+from dataclasses import Field
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
 
 from saeme_pymc.arrays import Bools
-from saeme_pymc.results.context import Context, Predictor
-from saeme_pymc.results.summary import COLUMNS
+from saeme_pymc.notices import Notice
+from saeme_pymc.results.context import Context
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -19,123 +19,103 @@ NEEDS_SAMPLE = (
     "was saved without its microdata, which this needs. Do it with the result that has them, "
     "and save what comes of that."
 )
-UNIT_TABLES = ("unit_residuals", "true_category[")
-_AREA_TABLES = ("residuals", "area_effects", "area_data")  # each gives back a direct estimate
 
 
-class _Parts(Protocol):
+class Parts(Protocol):
     """What is read of a result, which lies above this file and asks it what to save."""
 
     __dataclass_fields__: ClassVar[dict[str, Field[Any]]]
 
     @property
-    def estimates(self) -> pd.DataFrame: ...
-
+    def estimates(self) -> pd.DataFrame: ...  # noqa: D102
     @property
-    def tables(self) -> dict[str, pd.DataFrame]: ...
-
+    def parameters(self) -> pd.DataFrame: ...  # noqa: D102
+    @property
+    def warnings(self) -> list[Notice]: ...  # noqa: D102
+    @property
+    def tables(self) -> dict[str, pd.DataFrame]: ...  # noqa: D102
+    @property
+    def provenance(self) -> dict[str, Any]: ...  # noqa: D102
     @property
     def _tree(self) -> "xr.DataTree | None": ...
-
     @property
     def _context(self) -> Context: ...
 
 
-_Result = TypeVar("_Result", bound=_Parts)
+class Exposure(NamedTuple):
+    """What a result would disclose, given the fewest respondents that a figure must have."""
+
+    least: int
+    few: Bools  # the rows whose direct estimate has fewer
+    sole: Bools  # those whose estimate is itself the figure of so few
+    thin_fit: bool  # it was fitted to such a direct estimate, whether or not it has that row
+    thin_category: bool  # a coefficient rests on so few
+    by_unit: bool
+
+    @property
+    def is_any(self) -> bool:
+        """Whether anything in the result must be withheld."""
+        return self.by_unit or self.thin_fit or self.thin_category
 
 
-@runtime_checkable
-class KeepsSample(Protocol):
-    """A predictor that holds the sampled units."""
+def exposure_of(result: Parts, least: int, others: Collection[Parts] = ()) -> Exposure:
+    """A result that was given direct estimates without their respondents looks in ``others``."""
+    basis, counts = result._context.basis, _respondents(result, others)
+    few = (counts < least) & _direct(result).notna().to_numpy()
+    sole = sole_respondents(result, counts).to_numpy() < least
+    thinnest = basis.thinnest_row
+    if thinnest is None:  # it may have been fitted to any of theirs
+        known = (other._context.basis.thinnest_row for other in others)
+        thinnest = min((count for count in known if count is not None), default=None)
+    thin_fit = few.any() or sole.any() or _is_below(thinnest, least)
+    thin_category = _is_below(basis.rarest_category, least)
+    return Exposure(least, few, sole, bool(thin_fit), thin_category, basis.by_unit)
 
-    def without_sample(self) -> Predictor | None:
-        """What is left of it without them, if that can still predict."""
 
+def sole_respondents(result: Parts, counts: np.ndarray | None = None) -> pd.Series:
+    """By row: how many people its estimate is the own figure of. It is infinite if it is not one.
 
-def few_respondents(result: _Parts, least: int, others: Collection[_Parts] = ()) -> Bools:
-    """The rows whose direct estimate rests on fewer than ``least`` respondents.
-
-    A result that was given direct estimates without their sample sizes takes them from any of
-    ``others`` that has the same estimates.
+    That is so of a direct estimate, of a model's where every unit responded, and of whatever a
+    hook makes from one of those.
     """
-    own, index = _direct(result), result.estimates.index
-    few = np.zeros(len(index), dtype=bool)
-    if (sizes := result._context.respondents) is not None and sizes.index.nlevels == index.nlevels:
-        few = ((sizes.reindex(index) < least) & own.notna()).to_numpy(copy=True)
-    for source in [result] if "n" in result.estimates else others:
-        table = source.estimates
-        if "n" in table and table.index.nlevels == index.nlevels:
-            same = np.isclose(_direct(source).reindex(index), own)
-            few |= same & (table["n"].reindex(index) < least).to_numpy()
-    return few
+    table, estimand = result.estimates, result._context.estimand
+    counts = _respondents(result, ()) if counts is None else counts
+    is_own = np.isclose(table["estimate"].to_numpy(float), _direct(result), 1e-9, 0)
+    sole = np.where(is_own, counts, np.inf)
+    if "size" in table and estimand.out_of is None:  # a census can hold the observed outcomes
+        sole = np.fmin(sole, table["size"].where(table["se"] == 0).to_numpy(float))
+    return pd.Series(np.fmin(sole, _by_row(estimand.sole_respondents, table.index)), table.index)
 
 
-def suppressed(result: _Result, few: Bools) -> _Result:
-    """Without the direct estimates of those rows, and with no table by unit."""
-    estimates, tree, context = result.estimates.copy(), result._tree, result._context
-    hidden = estimates.index[few]
-    # Where every unit responded, a model's estimate is the direct one.
-    exact = few & (
-        _is_direct(result) | np.isclose(estimates["estimate"], _direct(result), 1e-12, 0)
-    )
-    for rows, names in ((few, ["direct", "direct_se"]), (exact, list(COLUMNS))):
-        for name in estimates.columns.intersection(names):
-            estimates[name] = estimates[name].mask(rows)
-    if tree is not None and exact.any():
-        tree = tree.copy()
-        theta = tree["posterior"]["theta"]
-        tree["posterior"]["theta"] = theta.where(~exact.reshape(theta.shape[2:]))
-    tables = {}
-    for name, table in result.tables.items():
-        if name in _AREA_TABLES or (exact.any() and name.startswith(("exceedance", "ranks"))):
-            table = table[~table.index.isin(hidden)]
-        if not name.startswith(UNIT_TABLES):
-            tables[name] = table
-    if few.any():
-        context = replace(context, direct_moments=None)
-    return replace(result, estimates=estimates, tables=tables, _tree=tree, _context=context)
+def _respondents(result: Parts, others: Collection[Parts]) -> np.ndarray:
+    """Infinite where they are not known."""
+    estimand, index = result._context.estimand, result.estimates.index
+    if estimand.respondents is not None:
+        return _by_row(estimand.respondents, index)
+    counts = np.full(len(index), np.inf)
+    if "n" in result.estimates and not estimand.is_count:  # a result made by hand
+        return _by_row(result.estimates["n"], index)
+    for other in others:
+        theirs = other._context.estimand.respondents
+        if theirs is not None and estimand.change is not None and theirs.index.nlevels > 1:
+            counts = np.fmin(counts, _by_row(theirs[theirs > 0].groupby(level=0).min(), index))
+        elif theirs is not None and theirs.index.nlevels == index.nlevels:
+            same = np.isclose(_direct(other).reindex(index), _direct(result))
+            counts = np.fmin(counts, np.where(same, _by_row(theirs, index), np.inf))
+    return counts
 
 
-def holds_microdata(result: _Parts, few: Bools) -> bool:
-    """Whether its saved file would have anything by unit, or a direct estimate of those rows."""
-    by_unit = any(name.startswith(UNIT_TABLES) for name in result.tables)
-    return by_unit or _keeps_sample(result) or bool(few.any())
+def _by_row(counts: pd.Series | None, index: pd.Index) -> np.ndarray:
+    if counts is None or counts.index.nlevels != index.nlevels:
+        return np.full(len(index), np.inf)
+    return counts.reindex(index).fillna(np.inf).to_numpy(float)
 
 
-def without_microdata(result: _Result, few: Bools) -> _Result:
-    """Its estimates, parameters and draws, with nothing by unit."""
-    if not holds_microdata(result, few):
-        return result
-    result = suppressed(result, few)
-    tree, context, estimates = result._tree, result._context, result.estimates
-    predictor = (
-        context.predictor.without_sample() if isinstance(context.predictor, KeepsSample) else None
-    )
-    if tree is not None:
-        tree = tree.drop_nodes(
-            [name for name in tree.children if name not in ("posterior", "sample_stats")]
-        )
-    if context.rows.table:  # a cell's sampled people are a tally of records
-        estimates = estimates.drop(columns="n", errors="ignore")
-    context = replace(
-        context, predictor=predictor, survey=None, floor=None, expected=None, lacks_microdata=True
-    )
-    return replace(result, estimates=estimates, _tree=tree, _context=context)
+def _is_below(count: float | None, least: int) -> bool:
+    return count is not None and count < least
 
 
-def _keeps_sample(result: _Parts) -> bool:
+def _direct(result: Parts) -> pd.Series:
     context = result._context
-    if context.lacks_microdata:
-        return False
-    tallies = context.survey is not None or (context.floor is not None and context.floor.any())
-    return bool(tallies) or isinstance(context.predictor, KeepsSample)
-
-
-def _is_direct(result: _Parts) -> bool:
-    """A benchmarked direct estimate is one still."""
-    return result._context.is_direct or result._context.direct_moments is not None
-
-
-def _direct(result: _Parts) -> pd.Series:
-    column = "estimate" if _is_direct(result) else "direct"
+    column = "estimate" if context.is_direct else "direct"
     return result.estimates.reindex(columns=[column])[column].astype(float)

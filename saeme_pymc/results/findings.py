@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
+from saeme_pymc.notices import Notice
 from saeme_pymc.results.context import Context
 
 
@@ -19,8 +20,8 @@ class Findings:
     log_likelihood: np.ndarray | None  # None if the predictor computes it on demand
     observed: np.ndarray
     observed_axes: dict[str, pd.Index]  # the first is that of the log-likelihood
+    context: Context
     extras: Mapping[str, np.ndarray] = field(default_factory=dict)
     tables: dict[str, pd.DataFrame] = field(default_factory=dict)
-    notes: list[str] = field(default_factory=list)
-    context: Context = field(default_factory=Context)
+    notes: list[Notice] = field(default_factory=list)
     unraked: np.ndarray | None = None

@@ -10,6 +10,7 @@ from xarray.core import indexing
 
 from saeme_pymc.arrays import Draws, Floats
 from saeme_pymc.errors import announce
+from saeme_pymc.notices import Notice
 from saeme_pymc.numerics.blocks import blocks
 from saeme_pymc.results.container import flat_draws, observed_of
 from saeme_pymc.results.context import Context
@@ -72,10 +73,15 @@ class _Source(BackendArray):
     def _values(self, key: tuple[int | slice, ...]) -> Floats:
         if self.step > 1 and not self.announced:
             self.announced = True
-            announce([
-                f"The log-likelihood has one draw in {self.step}, since all would take "
-                f"{self.whole / 1e9:.1f} GB. Cross-validation is less precise for it."
-            ])  # fmt: skip
+            announce(
+                [
+                    Notice(
+                        "thinned_draws",
+                        f"The log-likelihood has one draw in {self.step}, since all would take "
+                        f"{self.whole / 1e9:.1f} GB. Cross-validation is less precise for it.",
+                    )
+                ]
+            )
         chains, draws, units = (
             range(length)[part if isinstance(part, slice) else slice(part, part + 1 or None)]
             for part, length in zip(key, self.shape, strict=True)

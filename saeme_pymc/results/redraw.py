@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from saeme_pymc.errors import label_text
 from saeme_pymc.inputs.labels import coordinate
+from saeme_pymc.notices import Notice
 from saeme_pymc.results.container import flat_draws as flat_draws
 from saeme_pymc.results.result import Result
 from saeme_pymc.results.summary import COLUMNS, from_draws
@@ -23,7 +24,7 @@ def with_draws(
     draws: np.ndarray,
     index: pd.Index,
     extras: Mapping[str, ArrayLike],
-    notes: list[str],
+    notes: list[Notice],
     **changes: Any,
 ) -> Result:
     """The result for draws × rows. The likelihood is left out: it describes the fit."""
@@ -61,12 +62,9 @@ def thinned(fit: Result, draws: int) -> Result:
 
 def for_population(fit: Result) -> Result:
     """A unit-level fit, less the warning that it has no population."""
-    kept = [note for note in fit.warnings if note != fit._context.own_composition]
-    return replace(
-        fit,
-        warnings=kept,
-        _context=replace(fit._context, own_composition=None, model_variances=None),
-    )
+    kept = [note for note in fit.warnings if note.code != "no_population"]
+    context = replace(fit._context, own_composition=False, model_variances=None)
+    return replace(fit, warnings=kept, _context=context)
 
 
 def extras_of(fit: Result) -> pd.DataFrame:

@@ -11,14 +11,17 @@ import numpy as np
 import pandas as pd
 
 from saeme_pymc.errors import InputError, announce, check_seed, check_whole, plural, read_flag
+from saeme_pymc.notices import Notice, as_notice
+from saeme_pymc.results.bounds import bounds_notes
 from saeme_pymc.results.container import for_arviz, lent, lent_groups
 from saeme_pymc.results.context import Context
 from saeme_pymc.results.disclosure import (
     MIN_RESPONDENTS,
     NEEDS_SAMPLE,
-    few_respondents,
-    without_microdata,
+    exposure_of,
 )
+from saeme_pymc.results.estimand import unstated
+from saeme_pymc.results.public import public, withholding_notes
 from saeme_pymc.results.replicates import why_no_replicates, with_replicates
 from saeme_pymc.results.rows import rows_by
 
@@ -26,7 +29,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
 _ROWS_SHOWN = 10
-_UNSTATED = Context()
+_UNSTATED = Context(unstated(""))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -47,7 +50,8 @@ class Result:
     level
         The probability of the intervals.
     warnings
-        What a careful statistician would want to be told.
+        What a careful statistician would want to be told. Each is text, and has a ``code``, a
+        ``severity`` and a ``plain`` wording.
     tables
         Further tables by name, such as ``convergence`` or ``transition``.
     provenance
@@ -61,7 +65,7 @@ class Result:
     estimates: pd.DataFrame
     parameters: pd.DataFrame
     level: float
-    warnings: list[str] = field(default_factory=list)
+    warnings: list[Notice] = field(default_factory=list)
     tables: dict[str, pd.DataFrame] = field(default_factory=dict)
     provenance: dict[str, Any] = field(default_factory=dict)
     converged: bool = True
@@ -69,8 +73,11 @@ class Result:
     _context: Context = _UNSTATED
 
     def __post_init__(self) -> None:
-        if self._context is _UNSTATED:  # a result made by hand has only its index to go by
-            object.__setattr__(self, "_context", Context(rows_by(self.estimates.index.names)))
+        context = self._context
+        if context is _UNSTATED:  # a result made by hand has only its index to go by
+            context = Context(unstated(self.outcome), rows=rows_by(self.estimates.index.names))
+        object.__setattr__(self, "_context", context.titled(self.outcome))
+        object.__setattr__(self, "warnings", [as_notice(note) for note in self.warnings])
 
     @cached_property
     def idata(self) -> Any:
@@ -196,7 +203,7 @@ class Result:
         predictor = self._context.predictor
         if predictor is None and self._context.lacks_microdata:
             raise InputError(f"{self.method} {NEEDS_SAMPLE}")
-        if predictor is None and self._tree is not None and "size" in self.estimates:
+        if predictor is None and self._tree is not None and self._context.estimand.has_sizes:
             raise InputError(
                 "A poststratified result cannot predict. Use the fit that it came from: call its "
                 "predict for other areas, or poststratify it with the other population."
@@ -246,32 +253,35 @@ class Result:
         """
         check_whole("min_respondents", min_respondents)
         if not read_flag("microdata", microdata):
-            without_microdata(self, few_respondents(self, min_respondents)).save(path)
+            announce(withholding_notes(self))
+            public(self, exposure_of(self, min_respondents)).save(path)
             return
         from saeme_pymc.results.likelihood import for_saving
         from saeme_pymc.results.writer import write  # so that a baseline loads no xarray
 
-        public = [field.name for field in fields(self) if not field.name.startswith("_")]
-        values = {name: getattr(self, name) for name in public} | {"context": self._context}
+        named = [field.name for field in fields(self) if not field.name.startswith("_")]
+        values = {name: getattr(self, name) for name in named} | {"context": self._context}
         heading = {"method": self.method, "outcome": self.outcome, **self.provenance}
         tree = None if self._tree is None else for_saving(self._tree, self._context)
         write(path, values, tree, heading)
 
-    def _derive(self, notes: list[str], **changes: Any) -> Self:
+    def _derive(self, notes: list[Notice], **changes: Any) -> Self:
         """A changed copy. Only its new warnings are raised."""
-        fresh = [note for note in notes if note not in self.warnings]
-        announce(fresh)
-        return replace(self, warnings=[*self.warnings, *fresh], **changes)
+        changed = replace(self, **changes)
+        kept = [note for note in self.warnings if note.code != "beyond_bounds"]
+        notes = [*notes, *bounds_notes(changed.estimates, changed._context)]
+        announce(note for note in notes if note not in self.warnings)
+        return replace(changed, warnings=[*kept, *(note for note in notes if note not in kept)])
 
     @property
-    def _estimand(self) -> str:
+    def _title(self) -> str:
         """The outcome, and what it is divided by."""
-        out_of = self._context.out_of
+        out_of = self._context.estimand.out_of
         return self.outcome if out_of is None else out_of.ratio_of(self.outcome)
 
     def _heading(self) -> str:
         rows = plural(len(self.estimates), self._context.rows.noun)
-        return f"{self.method}: {self._estimand} in {rows}, with {100 * self.level:g}% intervals"
+        return f"{self.method}: {self._title} in {rows}, with {100 * self.level:g}% intervals"
 
     def _shown(self) -> list[pd.DataFrame]:
         return [table for table in (self.estimates, self.parameters) if len(table)]
@@ -302,6 +312,8 @@ def new_result(**values: Any) -> Result:
     result = Result(**values)
     if result._context.graph is not None:
         result = replace(result, warnings=[*result.warnings, *result._context.graph.notes])
+    beyond = bounds_notes(result.estimates, result._context)
+    result = replace(result, warnings=[*result.warnings, *beyond])
     announce(result.warnings)
     return result
 

@@ -7,6 +7,7 @@ from numbers import Real
 from os import PathLike
 from pathlib import Path
 
+import h5netcdf
 import numpy as np
 import xarray as xr
 
@@ -14,7 +15,7 @@ from saeme_pymc.errors import InputError
 from saeme_pymc.inputs.atomic import replacing
 from saeme_pymc.results.codec import encode
 
-FORMAT = 2
+FORMAT = 3
 OUR_GROUP = "saeme"
 
 
@@ -37,15 +38,19 @@ def write(
     nodes = {} if draws is None else draws.children
     groups = {name: _writable(node.to_dataset()) for name, node in nodes.items()}
     groups[OUR_GROUP] = _packed(values)
-    checksums = {
-        f"/{name}": {key: {"fletcher32": True} for key, v in group.items() if _is_numeric(v)}
-        for name, group in groups.items()
-    }
-    tree = xr.DataTree.from_dict({"/": xr.Dataset(attrs=_attributes(heading)), **groups})
     contents = BytesIO()  # if a write to the disk fails, HDF5 takes the process down with it
-    tree.to_netcdf(contents, engine="h5netcdf", encoding=checksums)  # type: ignore[call-overload]
+    with h5netcdf.File(contents, "w") as file:
+        _dump(xr.Dataset(attrs=_attributes(heading)), file)
+        for name, group in groups.items():
+            _dump(group, file.create_group(name))
     with replacing(path) as draft:
         draft.write_bytes(contents.getvalue())
+
+
+def _dump(group: xr.Dataset, place: h5netcdf.Group) -> None:
+    """Unlike ``to_netcdf``, it asks no Dask cluster for a lock on a file that has no name."""
+    checksums = {name: {"fletcher32": True} for name, v in group.items() if _is_numeric(v)}
+    group.dump_to_store(xr.backends.H5NetCDFStore(place, mode="a"), encoding=checksums)
 
 
 def _packed(values: Mapping[str, object]) -> xr.Dataset:

@@ -9,6 +9,7 @@ import xarray as xr
 from arviz_stats.base import array_stats
 
 from saeme_pymc.errors import label_text, listing, plural
+from saeme_pymc.notices import Notice
 from saeme_pymc.numerics.blocks import blocks
 
 _WORST_KEPT = 5  # of a long variable, the elements that get ArviZ's slower diagnostics
@@ -19,7 +20,7 @@ class Verdict(NamedTuple):
     """The diagnostics by quantity, the warnings, and whether the draws may be reported."""
 
     table: pd.DataFrame
-    notes: list[str]
+    notes: list[Notice]
     converged: bool
 
 
@@ -50,24 +51,38 @@ def judge(
     notes = []
     if len(apart) or stuck:
         notes.append(
-            f"The chains disagree: R-hat is up to {table['r_hat'].max():.3f} for "
-            f"{listing([*stuck, *apart], 5)}, and should be at most 1.01. Raise tune and draws. "
-            f"If it stays high, {remedy}."
+            Notice(
+                "chains_disagree",
+                f"The chains disagree: R-hat is up to {table['r_hat'].max():.3f} for "
+                f"{listing([*stuck, *apart], 5)}, and should be at most 1.01. Raise tune and "
+                f"draws. If it stays high, {remedy}.",
+            )
         )
     if len(thin):
         notes.append(
-            f"The effective sample size (bulk or tail) is as low as {size[thin].min():.0f} for "
-            f"{listing(thin, 5)}, so the ends of the intervals are imprecise. Raise draws until "
-            "it is above 400."
+            Notice(
+                "few_effective_draws",
+                f"The effective sample size (bulk or tail) is as low as {size[thin].min():.0f} for "
+                f"{listing(thin, 5)}, so the ends of the intervals are imprecise. Raise draws "
+                "until it is above 400.",
+            )
         )
     if divergences:
         notes.append(
-            f"The sampler had {plural(divergences, 'divergence')} in {chains * draws:,} draws, so "
-            "it may have missed part of the posterior. Try target_accept=0.99. If they remain, "
-            f"{remedy}."
+            Notice(
+                "divergences",
+                f"The sampler had {plural(divergences, 'divergence')} in {chains * draws:,} draws, "
+                "so it may have missed part of the posterior. Try target_accept=0.99. If they "
+                f"remain, {remedy}.",
+            )
         )
     if chains == 1:
-        notes.append("One chain cannot show that the sampler found the whole posterior. Use four.")
+        notes.append(
+            Notice(
+                "one_chain",
+                "One chain cannot show that the sampler found the whole posterior. Use four.",
+            )
+        )
     failed = stuck or table["r_hat"].max() > 1.05 or table["ess_bulk"].min() < 100
     return Verdict(table, notes, not (failed or divergences > 0.01 * chains * draws))
 

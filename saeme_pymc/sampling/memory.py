@@ -5,6 +5,7 @@ import math
 import psutil
 
 from saeme_pymc.errors import InputError
+from saeme_pymc.notices import Notice
 
 _COMFORTABLE_BYTES = 2.2e9
 _FEWEST_KEPT = 1000
@@ -12,7 +13,7 @@ _FEWEST_KEPT = 1000
 
 def choose_thinning(
     numbers: int, draws: int, chains: int, thin: int | None
-) -> tuple[int, list[str]]:
+) -> tuple[int, list[Notice]]:
     """The step between kept draws of ``numbers`` values each, and a warning if it is our choice."""
     notes = []
     if thin is None:
@@ -20,8 +21,11 @@ def choose_thinning(
         thin = max(1, min(wanted, draws * chains // _FEWEST_KEPT, draws // 8))
         if thin > 1:
             notes.append(
-                f"One draw in {thin} was kept, since all would take "
-                f"{8e-9 * numbers * draws * chains:.1f} GB. Pass thin=1 to keep them all."
+                Notice(
+                    "thinned_draws",
+                    f"One draw in {thin} was kept, since all would take "
+                    f"{8e-9 * numbers * draws * chains:.1f} GB. Pass thin=1 to keep them all.",
+                )
             )
     kept = math.ceil(draws / thin)
     if kept < 8:

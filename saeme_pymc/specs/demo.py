@@ -5,15 +5,17 @@ from importlib.util import find_spec
 
 from saeme_pymc.baselines import direct, fay_herriot
 from saeme_pymc.datasets import boundaries, load
+from saeme_pymc.notices import Notice
 from saeme_pymc.specs.calls import Keywords, function_called
 from saeme_pymc.specs.plan import Job, Plan
 from saeme_pymc.specs.spec import Call, Entry, Safety
 
 _FORMULA = "low_pay ~ scale(income_per_head)"
 _TITLE = "Share of workers paid under $500 a week, by US state in 2000"
-_NO_MAP = (
+_NO_MAP = Notice(
+    "no_maps",
     "The maps were left out, because GeoPandas is not installed. To get them, run "
-    "pip install geopandas (the package's maps extra), and then the demo again."
+    "pip install geopandas (the package's maps extra), and then the demo again.",
 )
 
 

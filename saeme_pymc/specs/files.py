@@ -15,6 +15,7 @@ from saeme_pymc.files.grid import fold
 from saeme_pymc.files.streams import is_large
 from saeme_pymc.files.typed_formats import R_FILES, STATISTICAL
 from saeme_pymc.inputs.kinds import Label
+from saeme_pymc.notices import Notice
 from saeme_pymc.specs.calls import STREAMING, Keywords, check_keys, check_type, parameters
 
 _TABLES = (
@@ -44,8 +45,8 @@ class Files:
 
     def __init__(self, folder: Path, document: Mapping[str, object]) -> None:
         self._folder = folder
-        self._read: dict[str, tuple[pd.DataFrame, list[str]]] = {}
-        self._notes: list[str] = []
+        self._read: dict[str, tuple[pd.DataFrame, list[Notice]]] = {}
+        self._notes: list[Notice] = []
         self._spellings: dict[str, set[str]] = defaultdict(set)
         for word in ("count", *_words(document)):
             self._spellings[fold(word)].add(word)
@@ -109,12 +110,12 @@ class Files:
         coded = any(codes >= set(texts) for codes in self._codes.values())
         return [int(text) for text in texts] if whole and not coded else texts
 
-    def take_notes(self) -> list[str]:
+    def take_notes(self) -> list[Notice]:
         """The warnings of the files handed out since the last call."""
         notes, self._notes = list(dict.fromkeys(self._notes)), []
         return notes
 
-    def _as_saved(self, source: object) -> tuple[pd.DataFrame, list[str]]:
+    def _as_saved(self, source: object) -> tuple[pd.DataFrame, list[Notice]]:
         options = options_of(source)
         check_keys(options, _READING)
         options |= {key: self.path(options[key]) for key in ("path", "catalogue") if key in options}

@@ -6,6 +6,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from tempfile import TemporaryFile
 
+import numpy as np
 import pandas as pd
 
 from saeme_pymc.checks.precision import BANDS, flags
@@ -62,7 +63,12 @@ def _estimates(comparison: Comparison, bands: Sequence[float]) -> pd.DataFrame:
     long = comparison.estimates
     converged = {name: result.converged for name, result in comparison.results.items()}
     trust = {
-        "reliability": flags(long["cv"], bands).to_numpy(),
+        "reliability": np.concatenate(
+            [
+                flags(long.loc[name], bands, result.level).to_numpy()
+                for name, result in comparison.results.items()
+            ]
+        ),
         "converged": [converged[name] for name in long.index.get_level_values(0)],
     }
     few = {

@@ -11,7 +11,9 @@ import pandas as pd
 from saeme_pymc.checks.lineup import by_area, line_up, numbers_by_area
 from saeme_pymc.checks.precision import BANDS, checked_bands
 from saeme_pymc.errors import InputError, check_whole, read_flag, suggestion
+from saeme_pymc.notices import Notice
 from saeme_pymc.reports.comparison import Comparison, compare_beside
+from saeme_pymc.results.public import public_notes
 from saeme_pymc.results.result import Result
 from saeme_pymc.specs.arguments import Arguments
 from saeme_pymc.specs.calls import (
@@ -52,7 +54,7 @@ class Job:
     start: "Model | Result | Indicators | Waiting | str"  # text is the name of an earlier job
     entry: Entry
     hooks: list[Call]  # with their files read
-    notes: list[str]  # the warnings of its keys and its files
+    notes: list[Notice]  # the warnings of its keys and its files
 
 
 @dataclass(frozen=True)
@@ -62,7 +64,7 @@ class Plan:
     jobs: dict[str, Job]
     truth: pd.Series | None
     report: Keywords
-    notes: list[str]  # the warnings of the report's files
+    notes: list[Notice]  # the warnings of the report's files
     safety: Safety = field(default_factory=Safety)
 
     def results(
@@ -125,7 +127,8 @@ class Plan:
             comparison = compare_beside(
                 shown, self.truth if with_truth else None, least, hide, results.values()
             )
-        return replace(comparison, warnings=[*comparison.warnings, *self.notes])
+        notes = [*comparison.warnings, *self.notes]
+        return replace(comparison, warnings=public_notes(notes) if hide else notes)
 
 
 def prepare(spec: Spec) -> Plan:

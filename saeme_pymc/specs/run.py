@@ -2,14 +2,16 @@
 
 import sys
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from saeme_pymc.checks.lineup import are_one
 from saeme_pymc.errors import listing
 from saeme_pymc.progress import say
 from saeme_pymc.reports.comparison import Comparison
-from saeme_pymc.results.disclosure import few_respondents, holds_microdata, without_microdata
+from saeme_pymc.results.disclosure import exposure_of
+from saeme_pymc.results.public import public
 from saeme_pymc.results.result import Result
 from saeme_pymc.specs.calls import Keywords
 from saeme_pymc.specs.manifest import Content, Manifest
@@ -35,11 +37,14 @@ def run(plan: Plan, out: Path, quiet: bool) -> list[str]:
         return model.fit(**options | silence)
 
     def save(result: Result, path: Path) -> None:
-        few = few_respondents(result, plan.safety.min_respondents, results.values())
-        keep = plan.safety.microdata
-        content: Content = "microdata" if keep and holds_microdata(result, few) else "estimates"
+        exposure = exposure_of(result, plan.safety.min_respondents, results.values())
+        if not plan.safety.microdata or not exposure.is_any:
+            content: Content = "estimates"
+            result = public(result, exposure)
+        else:
+            content = "microdata"
         with manifest.writing({path: content}) as drafts:
-            (result if keep else without_microdata(result, few)).save(drafts[path])
+            result.save(drafts[path])
 
     def save_further(key: str, name: str, result: Result) -> None:
         further[key][name] = result
@@ -70,11 +75,11 @@ def run(plan: Plan, out: Path, quiet: bool) -> list[str]:
 
     if not quiet:
         print(comparison.table.to_string(float_format="{:.4g}".format), end="\n\n", flush=True)
-    _warn(notes | {"": [*comparison.warnings, *_folder_notes(manifest)]})
+    _warn({**notes, "": [*comparison.warnings, *_folder_notes(manifest)]})
     if not quiet:
         print(f"Wrote {out / 'report.html'}, with estimates.csv, estimates.xlsx and results/.")
-        if public := manifest.holding("estimates"):
-            print(f"These hold no microdata, and may be published: {listing(public, 20)}.")
+        if safe := manifest.holding("estimates"):
+            print(f"These hold no microdata, and may be published: {listing(safe, 20)}.")
     return [name for name, result in results.items() if not result.converged]
 
 
@@ -88,6 +93,9 @@ def _write_reports(
     for folder, (comparison, _) in reports.items():
         thin = not suppress and any(few.any() for few in comparison._few.values())
         files |= {folder / name: "few respondents" if thin else "estimates" for name in OUTPUTS}
+        if comparison._is_exposed and not thin:  # as by the units' residuals, or a cluster's label
+            tallies = any(fit._context.estimand.is_count for fit in comparison.results.values())
+            files |= {folder / name: "microdata" for name in OUTPUTS[0 if tallies else 1 :]}
     with manifest.writing(files, last=True) as drafts:
         for place, (folder, (comparison, options)) in enumerate(reports.items()):
             say(f"Writing {folder}" if place else "Writing the report", not quiet)
@@ -97,7 +105,8 @@ def _write_reports(
 def _folder_notes(manifest: Manifest) -> list[str]:
     advice = {
         "These files hold microdata, and must be kept as confidential as the sample: {}. To save "
-        "results without them, put microdata = false in [report].": manifest.holding("microdata"),
+        "results without them, put microdata = false in [report]. For the report and its "
+        "tables, put suppress = true.": manifest.holding("microdata"),
         "These files show direct estimates from very few respondents, so do not publish them as "
         "they are: {}.": manifest.holding("few respondents"),
         "These files are from an earlier run, and may hold microdata: {}.": manifest.left_over(),
@@ -111,12 +120,14 @@ def _sorted_out(
     add: Callable[[str, str, Result], None],
 ) -> dict[str, Result]:
     """Those of the main report. An estimator of a further indicator joins that one's instead."""
-    keys = {one.outcome: key for key, some in further.items() for one in some.values()}
+    kinds = {key: next(iter(some.values())) for key, some in further.items()}
     with_several = {name for some in further.values() for name in some}
     main = dict(results)
     for name, result in results.items():
-        if result.outcome in keys and name not in with_several:
-            add(keys[result.outcome], name, main.pop(name))
+        if name in with_several or result._context.estimand.statistic is None:
+            continue
+        if key := next((key for key, one in kinds.items() if are_one(result, one)), None):
+            add(key, name, main.pop(name))
     return main
 
 
@@ -149,12 +160,12 @@ def tell_checked(plan: Plan, quiet: bool) -> None:
         print("The spec and its data passed every check. Nothing was sampled or written.")
 
 
-def _warn(notes: dict[str, list[str]]) -> None:
+def _warn(notes: Mapping[str, Sequence[str]]) -> None:
     """Each warning once, with all the estimators that gave it."""
     givers: dict[str, list[str]] = {}
     for name, some in notes.items():
         for note in some:
             givers.setdefault(note, []).append(name)
-    for note, names in givers.items():
+    for text, names in givers.items():
         source = f" ({'; '.join(filter(None, names))})" if any(names) else ""
-        print(f"Warning{source}: {note}", file=sys.stderr)
+        print(f"Warning{source}: {text}", file=sys.stderr)

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 from saeme_pymc.errors import InputError, check_choice, check_level, check_seed, listing, suggestion
 from saeme_pymc.files.decoding import codec_of
+from saeme_pymc.notices import Notice
 from saeme_pymc.reports.comparison import Comparison
 from saeme_pymc.results.disclosure import MIN_RESPONDENTS
 from saeme_pymc.specs.calls import (
@@ -51,7 +52,7 @@ class Entry:
     fit: Keywords
     hooks: list[Call]
     compared: bool
-    notes: list[str] = field(default_factory=list)
+    notes: list[Notice] = field(default_factory=list)
 
 
 class Safety(NamedTuple):
@@ -178,7 +179,9 @@ def _entry(
     return Entry(start, fit, _hooks(hooks, common, overrides), compared, notes)
 
 
-def _shared_with(estimator: str, own: Keywords, document: Keywords) -> tuple[Keywords, list[str]]:
+def _shared_with(
+    estimator: str, own: Keywords, document: Keywords
+) -> tuple[Keywords, list[Notice]]:
     """What an estimator takes from ``[shared]``, and a warning of what its version holds back."""
     # direct = false only unsets itself, so that the shared variances can take its place.
     chosen = [key for key in ALTERNATIVES if key in own and (key, own[key]) != ("direct", False)]
@@ -194,9 +197,12 @@ def _shared_with(estimator: str, own: Keywords, document: Keywords) -> tuple[Key
     if not held:
         return passed, []
     return passed, [
-        f"{listing(held)} in [shared] was not passed on to {estimator}, which did not take it in "
-        "version 1 of specs. To pass it on, put version = 2 at the top of the spec. To leave it "
-        f"out without this warning, give the estimator {held[0]} = false."
+        Notice(
+            "shared_key_not_passed",
+            f"{listing(held)} in [shared] was not passed on to {estimator}, which did not take it "
+            "in version 1 of specs. To pass it on, put version = 2 at the top of the spec. To "
+            f"leave it out without this warning, give the estimator {held[0]} = false.",
+        )
     ]
 
 

@@ -74,7 +74,9 @@ MODULES = (
     "inputs.unit_survey",
     "inputs.units",
     "masking.masks",
+    "results.basis",
     "results.context",
+    "results.estimand",
     "results.rows",
 )
 

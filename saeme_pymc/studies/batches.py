@@ -12,6 +12,7 @@ import pandas as pd
 
 from saeme_pymc.engine import WORKER_DIED, Cluster, Where, execute
 from saeme_pymc.errors import InputError, announce, counted
+from saeme_pymc.notices import Notice
 from saeme_pymc.results.result import Result, check_result
 from saeme_pymc.storage.loading import load
 from saeme_pymc.studies.resuming import Folder, claim
@@ -22,7 +23,7 @@ _LONGEST_STEM = 252  # file systems allow a name 255 bytes
 class _Row(NamedTuple):
     path: Path | None
     converged: bool
-    warnings: list[str]
+    warnings: list[Notice]
     error: str
 
 
@@ -92,7 +93,14 @@ def batch(
     execute(tasks, keep, where, lost=lambda name: keep(name, WORKER_DIED))
     failed = [name for name in jobs if rows[name].error]
     if failed:
-        announce([f"The batch failed for {counted(failed, 'job')}. The error column says why."])
+        announce(
+            [
+                Notice(
+                    "fits_failed",
+                    f"The batch failed for {counted(failed, 'job')}. The error column says why.",
+                )
+            ]
+        )
     return pd.DataFrame([rows[name]._asdict() for name in jobs], pd.Index(list(jobs), name="job"))
 
 

@@ -20,6 +20,7 @@ from saeme_pymc.inputs.table import table_of
 from saeme_pymc.masking import add_noise, diagonal_matrix, linkage_risk, match_risk, pram
 from saeme_pymc.masking.masks import given_labels
 from saeme_pymc.masking.noise import check_alpha
+from saeme_pymc.notices import Notice
 from saeme_pymc.results.result import Result
 from saeme_pymc.studies.resuming import run_resumably
 
@@ -58,7 +59,7 @@ class RiskUtility:
     """
 
     table: pd.DataFrame
-    warnings: list[str] = field(default_factory=list)
+    warnings: list[Notice] = field(default_factory=list)
 
     def plot(self) -> "Figure":
         """A Matplotlib figure of error against risk, with a panel for each kind of masking.
@@ -222,8 +223,11 @@ def risk_utility(
     notes = list(unmasked.warnings)
     if failures:
         notes.append(
-            f"{failures:,} of {len(tasks):,} masked fits did not converge; the table has them. "
-            "Raise draws, tune or target_accept in sampler=."
+            Notice(
+                "masked_fits_unsettled",
+                f"{failures:,} of {len(tasks):,} masked fits did not converge; the table has them. "
+                "Raise draws, tune or target_accept in sampler=.",
+            )
         )
     announce(notes)
     return RiskUtility(curve.join(_averages(pd.DataFrame(rows))), notes)

@@ -12,6 +12,7 @@ import pandas as pd
 
 from saeme_pymc.engine import WORKER_DIED, Cluster, Where
 from saeme_pymc.errors import InputError, announce, check_whole, label_text, listing
+from saeme_pymc.notices import Notice
 from saeme_pymc.results.result import Result, check_result
 from saeme_pymc.studies.metrics import RESERVED, FitRow, Study
 from saeme_pymc.studies.resuming import Folder, run_resumably
@@ -143,10 +144,15 @@ def run(
     failed = study.fits[study.fits["error"] != ""]
     if len(failed):
         first = failed.iloc[0]
-        announce([
-            f"{len(failed):,} of {len(study.fits):,} fits failed; study.fits has their errors. "
-            f"The first, of {first['estimator']}: {first['error']}"
-        ])  # fmt: skip
+        announce(
+            [
+                Notice(
+                    "fits_failed",
+                    f"{len(failed):,} of {len(study.fits):,} fits failed; study.fits has their "
+                    f"errors. The first, of {first['estimator']}: {first['error']}",
+                )
+            ]
+        )
     return study
 
 

@@ -31,7 +31,9 @@ from saeme_pymc.errors import (
 from saeme_pymc.files.batches import Source
 from saeme_pymc.inputs.cells import names_of
 from saeme_pymc.inputs.samples import Sample, read_weighted_sample
+from saeme_pymc.notices import Notice
 from saeme_pymc.progress import running_bar
+from saeme_pymc.results.basis import of_units
 from saeme_pymc.results.context import Context
 from saeme_pymc.results.result import Result, new_result
 from saeme_pymc.results.rows import rows_by
@@ -163,7 +165,8 @@ def empirical_best(
         "simulations": simulations,
     }
     options |= {"bootstraps": bootstraps, **request.options()}
-    index, results = census.groups.levels, {}
+    index, results, counts = census.groups.levels, {}, beside.respondents()
+    respondents = None if counts is None else pd.Series(counts, index)
     for (key, one), estimate, error in zip(wanted.items(), estimates, mse, strict=True):
         own = undefined_notes(key, estimate[None], index) + (
             beside.line_notes() if one.needs_line else []
@@ -171,8 +174,11 @@ def empirical_best(
         own += ceiling_notes(key, one, estimate[None], index, fitted.scale.bounds[1])
         if bootstraps and (lacking := np.isnan(error) & ~np.isnan(estimate)).any():
             own.append(
-                f"{key} has no standard error for {counted(index[lacking])}, where some "
-                "bootstrap censuses give it no value."
+                Notice(
+                    "indicator_undefined",
+                    f"{key} has no standard error for {counted(index[lacking])}, where some "
+                    "bootstrap censuses give it no value.",
+                )
             )
         bounds = one.bounds(min(fitted.scale.bounds[0], census.least_observed) >= 0)
         found = from_mse(estimate, np.where(np.isnan(estimate), np.nan, error), index, level)
@@ -194,9 +200,9 @@ def empirical_best(
                     "data_hash": data.digest(),
                 },
                 _context=Context(
+                    one.estimand(data.design.formula.outcome, bounds, respondents),
+                    of_units(data, data.units.areas)[1],
                     rows_by(index.names, "area" if index.names == [area] else "group"),
-                    bounds=bounds,
-                    pooling=one.pooling,
                     of_census=True,
                     sampling_variance=one.sampling_variance,
                 ),
@@ -205,7 +211,7 @@ def empirical_best(
     return results
 
 
-def _fit_notes(fitted: Fitted) -> list[str]:
+def _fit_notes(fitted: Fitted) -> list[Notice]:
     notes = fitted.notes + ([ZERO_VARIANCE_NOTE] if fitted.model.variances[0] == 0 else [])
     return notes + (fitted.model.notes() if isinstance(fitted.model, PseudoEblup) else [])
 

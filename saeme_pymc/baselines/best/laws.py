@@ -16,6 +16,7 @@ from saeme_pymc.components.scales.scale import Scale
 from saeme_pymc.inputs.samples import Sample
 from saeme_pymc.inputs.table import Table
 from saeme_pymc.inputs.units import Units
+from saeme_pymc.notices import Notice
 from saeme_pymc.numerics.normals import Normal
 
 
@@ -45,7 +46,7 @@ class Fitted(NamedTuple):
     scale: Scale
     latent: Floats
     model: NestedError | PseudoEblup
-    notes: list[str]
+    notes: list[Notice]
 
     def effects(self, seen: Ints) -> Normal:
         """Given the sample. ``seen`` is each area's place among the sampled ones, or −1."""

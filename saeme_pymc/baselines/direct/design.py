@@ -13,6 +13,7 @@ from saeme_pymc.errors import InputError
 from saeme_pymc.inputs.replicates import ReplicateOptions, Replicates, read_replicates
 from saeme_pymc.inputs.survey import read_survey_columns
 from saeme_pymc.inputs.table import Table
+from saeme_pymc.notices import Notice
 
 
 @dataclass(frozen=True)
@@ -33,7 +34,7 @@ class Design:
     weights: Floats
     stages: SurveyDesign
     replicates: Replicates | None
-    notes: list[str]
+    notes: list[Notice]
     lasting: Lasting | None = None
 
     def variances(

@@ -27,7 +27,10 @@ from saeme_pymc.inputs.labels import levels_of, lookalike_notes
 from saeme_pymc.inputs.periods import read_periods
 from saeme_pymc.inputs.replicates import Centre, ReplicateOptions, Scheme
 from saeme_pymc.inputs.table import digest, table_of
+from saeme_pymc.notices import Notice
+from saeme_pymc.results.basis import without_model
 from saeme_pymc.results.context import Context
+from saeme_pymc.results.estimand import estimand_of
 from saeme_pymc.results.result import Result, new_result
 from saeme_pymc.results.rows import Rows
 
@@ -184,7 +187,18 @@ def direct(
     found = estimate_areas(measure, data, variances, index, variables.names, level)
     sizes = np.bincount(data.area)
     estimates = estimates_of(found, sizes, measure.limits(data), level)
-    context = Context(Rows("cell" if len(variables.names) > 1 else "area"), is_direct=True)
+    # Of a ratio, only those in its denominator inform the figure.
+    respondents = np.bincount(data.area, data.denominator != 0).repeat(len(variables.names))
+    detail = 0.5 if statistic == "median" else quantile or denominator
+    estimand = estimand_of(
+        "quantile" if statistic == "median" else statistic,
+        ", ".join(map(str, outcomes)),
+        bounds=measure.bounds(data),
+        respondents=pd.Series(respondents, estimates.index),
+        detail=None if detail is None else str(detail),
+    )
+    layout = Rows("cell" if len(variables.names) > 1 else "area")
+    context = Context(estimand, without_model(estimand.respondents), layout, is_direct=True)
     if waves is None:
         totals = found.spread.totals if len(rows) == len(all_rows) else None
         totals = None if totals is None else totals.sum(axis=0, keepdims=True)
@@ -192,7 +206,7 @@ def direct(
         moments = _with_whole_survey(found.moments, measure, pooled, everywhere, level)
     else:
         moments = with_period_cov(found, measure, data, variances, waves.periods)
-        estimates, context = by_area_and_period(estimates, moments, waves.periods)
+        estimates, context = by_area_and_period(estimates, context, moments, waves.periods)
 
     notes += lookalike_notes(labels, area) + variables.notes + design.notes + absent
     sampled = "unit" if cluster is None and replicates is None else "cluster"
@@ -209,7 +223,7 @@ def direct(
     read = [data.area, data.values, data.weights, design.stages.cluster, design.stages.stratum]
     return new_result(
         method="Direct estimator",
-        outcome=measure.title(", ".join(map(str, outcomes))),
+        outcome=measure.title(estimand.outcome),
         estimates=estimates,
         level=level,
         warnings=notes + variance_notes(found, measure, data, sampled),
@@ -224,20 +238,27 @@ def direct(
 
 def _estimable(
     statistic: Statistic, data: Observations, rows: Ints, index: pd.Index
-) -> tuple[Observations, Ints, pd.Index, list[str]]:
+) -> tuple[Observations, Ints, pd.Index, list[Notice]]:
     """Only the areas in which the statistic exists, with warnings that name the others."""
     notes = []
     kept = np.bincount(data.area, minlength=data.areas) > 0
     if not kept.all():
         notes.append(
-            f"There is no estimate for {counted(index[~kept])}. No row there has both a weight "
-            "above zero and an outcome."
+            Notice(
+                "no_direct_estimate",
+                f"There is no estimate for {counted(index[~kept])}. No row there has both a weight "
+                "above zero and an outcome.",
+            )
         )
         data, index = data.within(kept), index[kept]
     kept = ~np.isnan(statistic.estimate(data, data.weights)).any(axis=1)
     if not kept.all():
         notes.append(
-            f"There is no estimate for {counted(index[~kept])}. An area needs {statistic.needs}."
+            Notice(
+                "no_direct_estimate",
+                f"There is no estimate for {counted(index[~kept])}. An area needs "
+                f"{statistic.needs}.",
+            )
         )
         if not kept.any():
             raise InputError(f"{notes[-1]} Use larger areas, or another statistic.")

@@ -7,13 +7,14 @@ from saeme_pymc.baselines.direct.observations import Observations
 from saeme_pymc.baselines.direct.statistics.poverty import FEWEST_POOR
 from saeme_pymc.baselines.direct.statistics.statistic import Statistic
 from saeme_pymc.errors import counted
+from saeme_pymc.notices import Notice
 
 _REMEDY = "sae.smooth_variances gives them variances for an area-level model."
 
 
 def variance_notes(
     found: Estimated, statistic: Statistic, data: Observations, sampled: str
-) -> list[str]:
+) -> list[Notice]:
     """``sampled`` is what the first stage drew: a unit or a cluster."""
     moments, lost = found.moments, found.spread.lost
     variance = moments.cov.diagonal(axis1=1, axis2=2)
@@ -23,34 +24,57 @@ def variance_notes(
     faults = [
         (
             unknown & single,
-            f"No standard error can be estimated from the one {sampled} sampled in {{}}. {_REMEDY}",
+            Notice(
+                "no_standard_error",
+                f"No standard error can be estimated from the one {sampled} sampled in {{}}. "
+                f"{_REMEDY}",
+            ),
         ),
         (
             unknown & ~single,
-            f"No standard error can be estimated in {{}}. Every {sampled} there counts as chosen "
-            f"with certainty, but the areas were not observed in full. {_REMEDY}",
+            Notice(
+                "no_standard_error",
+                f"No standard error can be estimated in {{}}. Every {sampled} there counts as "
+                f"chosen with certainty, but the areas were not observed in full. {_REMEDY}",
+            ),
         ),
         (
             flat,
-            "The standard error is zero in {}, because the sampled values happen to agree. "
-            f"Those estimates are not exact. {_REMEDY}",
+            Notice(
+                "zero_standard_error",
+                "The standard error is zero in {}, because the sampled values happen to agree. "
+                f"Those estimates are not exact. {_REMEDY}",
+            ),
         ),
         (
             np.zeros_like(unknown) if lost is None else lost & ~unknown,
-            "Some replicates give no estimate for {}. They were passed over, so those standard "
-            f"errors may be too small. {_REMEDY}",
+            Notice(
+                "replicates_lost",
+                "Some replicates give no estimate for {}. They were passed over, so those standard "
+                f"errors may be too small. {_REMEDY}",
+            ),
         ),
         (
             few,
-            f"The effective sample size is under {statistic.fewest_units} in {{}}. From so few "
-            "units this statistic is biased, and its intervals are too narrow. Use larger areas, "
-            "or a model of the units.",
+            Notice(
+                "too_few_for_statistic",
+                f"The effective sample size is under {statistic.fewest_units} in {{}}. From so few "
+                "units this statistic is biased, and its intervals are too narrow. Use larger "
+                "areas, or a model of the units.",
+            ),
         ),
         (
             statistic.too_few_poor(data) & (variance > 0).any(axis=1),
-            f"Fewer than {FEWEST_POOR} sampled units are below the line in {{}}. A few of them "
-            "then decide this statistic, and its intervals are too narrow. Use larger areas, the "
-            "head count, or a model of the units.",
+            Notice(
+                "too_few_for_statistic",
+                f"Fewer than {FEWEST_POOR} sampled units are below the line in {{}}. A few of them "
+                "then decide this statistic, and its intervals are too narrow. Use larger areas, "
+                "the head count, or a model of the units.",
+            ),
         ),
     ]
-    return [text.format(counted(moments.index[areas])) for areas, text in faults if areas.any()]
+    return [
+        note.reworded(note.replace("{}", counted(moments.index[areas])))
+        for areas, note in faults
+        if areas.any()
+    ]

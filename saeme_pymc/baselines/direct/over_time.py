@@ -30,7 +30,7 @@ def with_period_cov(
 
 
 def by_area_and_period(
-    estimates: pd.DataFrame, moments: DirectMoments, periods: Periods
+    estimates: pd.DataFrame, context: Context, moments: DirectMoments, periods: Periods
 ) -> tuple[pd.DataFrame, Context]:
     """The table with each series in consecutive rows, and what a change between periods needs."""
     assert moments.period_cov is not None
@@ -42,9 +42,9 @@ def by_area_and_period(
     order = np.lexsort(
         [np.tile(np.arange(variables), len(panel.area)), panel.area.repeat(variables)]
     )
-    return estimates.iloc[order], Context(
-        panel_rows(periods) if variables == 1 else Rows("cell", periods=periods),
-        is_direct=True,
+    return estimates.iloc[order], replace(
+        context,
+        rows=panel_rows(periods) if variables == 1 else Rows("cell", periods=periods),
         period_correlation=correlation[order],
         freedom=np.maximum(moments.freedom, 1.0).repeat(variables)[order],
     )

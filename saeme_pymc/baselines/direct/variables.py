@@ -10,6 +10,7 @@ from saeme_pymc.arrays import Bools, Floats
 from saeme_pymc.errors import InputError, check_choice, counted, listing
 from saeme_pymc.inputs.labels import levels_of
 from saeme_pymc.inputs.table import Table
+from saeme_pymc.notices import Notice
 
 OnMissing = Literal["refuse", "exclude"]
 
@@ -23,12 +24,12 @@ class Variables(NamedTuple):
     names: tuple[str, ...]
     values: Floats  # rows in use × variables
     categorical: list[str]  # the outcomes that were categories
-    notes: list[str]
+    notes: list[Notice]
 
 
 def rows_in_use(
     table: Table, columns: Sequence[object], weighted: Bools, on_missing: OnMissing
-) -> tuple[Bools, list[str]]:
+) -> tuple[Bools, list[Notice]]:
     """The rows that have a weight and every one of the columns. The rest stay in the design."""
     check_choice("on_missing", on_missing, get_args(OnMissing))
     rows, gappy = weighted, []
@@ -49,8 +50,11 @@ def rows_in_use(
     if not rows.any():
         raise InputError(f"{fault} in every row of {table.name} that has a weight.")
     return rows, [
-        f"{fault} for {table.where(weighted & ~rows)}. Those rows count in the design, but every "
-        "estimate is for the units with no gap: a total leaves the others out."
+        Notice(
+            "outcome_missing",
+            f"{fault} for {table.where(weighted & ~rows)}. Those rows count in the design, but "
+            "every estimate is for the units with no gap: a total leaves the others out.",
+        )
     ]
 
 
@@ -67,8 +71,11 @@ def read_variables(table: Table, outcomes: Sequence[object], rows: Bools) -> Var
         categorical.append(str(outcome))
         if not isinstance(column.dtype, pd.CategoricalDtype) and _are_numbers(labels).any():
             notes.append(
-                f"{outcome} mixes numbers and text ({listing(labels)}), and was taken as "
-                "categories. For its mean, convert it to numbers."
+                Notice(
+                    "numbers_and_text",
+                    f"{outcome} mixes numbers and text ({listing(labels)}), and was taken as "
+                    "categories. For its mean, convert it to numbers.",
+                )
             )
         codes = labels.get_indexer(column)
         names += [f"{outcome}_{label}" for label in labels]

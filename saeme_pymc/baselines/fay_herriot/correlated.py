@@ -27,6 +27,7 @@ from saeme_pymc.components.outcomes.transform import Transform
 from saeme_pymc.inputs.area_reader import AreaReader
 from saeme_pymc.inputs.areas import Areas
 from saeme_pymc.inputs.neighbours import Graph
+from saeme_pymc.notices import Notice
 from saeme_pymc.numerics.normals import Normal
 from saeme_pymc.numerics.panels import PanelMatrix, combined
 from saeme_pymc.records import record
@@ -153,7 +154,9 @@ def fit_correlated(
     return Fitted(fit, _parameters(fit, settings.level), found.log_likelihood, notes)
 
 
-def _faint_drift_notes(grid: Grid, effects: tuple[RandomEffect, ...], values: Floats) -> list[str]:
+def _faint_drift_notes(
+    grid: Grid, effects: tuple[RandomEffect, ...], values: Floats
+) -> list[Notice]:
     """The drift is what the sampling variances leave over, so a small one inherits their faults."""
     both = grid.sampled[:, 1:] & grid.sampled[:, :-1]
     if not both.any():
@@ -167,8 +170,11 @@ def _faint_drift_notes(grid: Grid, effects: tuple[RandomEffect, ...], values: Fl
     if drift >= _FAINT * of_a_step(grid.sampling_cov):
         return []
     return [
-        "The areas drift very little beside the sampling errors in a change, so the intervals of "
-        "changes may be too narrow. sae.area_level(time=) allows better for that doubt."
+        Notice(
+            "faint_changes",
+            "The areas drift very little beside the sampling errors in a change, so the intervals "
+            "of changes may be too narrow. sae.area_level(time=) allows better for that doubt.",
+        )
     ]
 
 
@@ -225,24 +231,37 @@ def _parameters(fit: CorrelatedFayHerriot, level: float) -> pd.DataFrame:
     return table
 
 
-def _notes(likelihood: Likelihood, peak: Point) -> list[str]:
+def _notes(likelihood: Likelihood, peak: Point) -> list[Notice]:
     effects, values, notes = likelihood.effects, peak.parameters, []
+    all_zero = not any(values[own] for own, _ in parameter_places(effects))
     for effect, (own, rho) in zip(effects, parameter_places(effects), strict=True):
         if values[own] == 0 and len(effects) == 1:
             notes.append(ZERO_VARIANCE_NOTE)
         elif values[own] == 0:
             notes.append(
-                f"{effect.variance} is estimated at zero, so {effect.without}. The intervals may "
-                "be too narrow. Pass adjustment='li_lahiri', or use sae.area_level."
+                Notice(
+                    "zero_effect_variance",
+                    f"{effect.variance} is estimated at zero, so {effect.without}. The intervals "
+                    "may be too narrow. Pass adjustment='li_lahiri', or use sae.area_level.",
+                )
             )
         elif rho is not None and abs(values[rho]) >= likelihood.limits[1, rho]:
             notes.append(
-                f"{effect.correlation} is at its limit, {values[rho]:g}, where the MSE is only a "
-                "rough guide. A simpler model, or sae.area_level, may suit these data better."
+                Notice(
+                    "correlation_at_limit",
+                    f"{effect.correlation} is at its limit, {values[rho]:g}, where the MSE is only "
+                    "a rough guide. A simpler model, or sae.area_level, may suit these data "
+                    "better.",
+                )
             )
+    if all_zero and len(effects) > 1:
+        notes.append(ZERO_VARIANCE_NOTE)
     if not peak.settled:
         notes.append(
-            "The search for the variances did not settle, so treat the results as unreliable. "
-            "Use a simpler model, or sae.area_level."
+            Notice(
+                "unstable_fit",
+                "The search for the variances did not settle, so treat the results as unreliable. "
+                "Use a simpler model, or sae.area_level.",
+            )
         )
     return notes

@@ -19,6 +19,7 @@ from saeme_pymc.inputs.area_reader import AreaReader, area_reader
 from saeme_pymc.inputs.areas import Areas
 from saeme_pymc.inputs.kinds import Neighbours
 from saeme_pymc.inputs.panel import SamplingCorrelation
+from saeme_pymc.notices import Notice
 from saeme_pymc.numerics.normals import Normal
 from saeme_pymc.results.result import Result
 
@@ -158,11 +159,14 @@ def _fit(areas: Areas, settings: Settings, structure: Structure) -> tuple[Fitted
     return fit(working), working
 
 
-def _shared_sample_notes(reader: AreaReader) -> list[str]:
+def _shared_sample_notes(reader: AreaReader) -> list[Notice]:
     shared = [term.column for term in reader.design.formula.noisy if term.is_bare]
     if not shared:
         return []
     return [
-        f"{listing(shared)} comes from the same sample as the outcome, and is taken as exact. "
-        "That biases the coefficients and makes the intervals too narrow. Use sae.area_level."
+        Notice(
+            "covariate_taken_as_exact",
+            f"{listing(shared)} comes from the same sample as the outcome, and is taken as exact. "
+            "That biases the coefficients and makes the intervals too narrow. Use sae.area_level.",
+        )
     ]

@@ -17,6 +17,7 @@ from saeme_pymc.inputs.areas import Areas
 from saeme_pymc.inputs.kinds import Neighbours
 from saeme_pymc.inputs.neighbours import Graph, read_graph
 from saeme_pymc.inputs.panel import Panel
+from saeme_pymc.notices import Notice
 from saeme_pymc.numerics.groups import group_sums
 
 Dynamics = Literal["ar1", "random_walk", "independent"]
@@ -37,7 +38,7 @@ class Structure(NamedTuple):
     graph: Graph | None
     sampled_areas: int
     area_coefficients: int  # those that only differences between areas determine
-    notes: list[str]
+    notes: list[Notice]
 
 
 def structure_of(areas: Areas, neighbours: Neighbours | None, dynamics: Dynamics) -> Structure:
@@ -75,7 +76,7 @@ def _graph(neighbours: Neighbours, areas: Areas) -> Graph:
     return graph
 
 
-def _over_time(panel: Panel, wanted: RandomEffect) -> tuple[RandomEffect, list[str]]:
+def _over_time(panel: Panel, wanted: RandomEffect) -> tuple[RandomEffect, list[Notice]]:
     """A correlation needs two different lags beside the lasting effect."""
     seen = (panel.grid >= 0).astype(float)
     together = np.triu(seen @ seen.T, 1) > 0
@@ -83,8 +84,11 @@ def _over_time(panel: Panel, wanted: RandomEffect) -> tuple[RandomEffect, list[s
         return wanted, []
     periods = panel.periods.labels[together.any(axis=0) | together.any(axis=1)]
     return IndependentPeriods(), [
-        f"From {counted(periods, 'period')}, a correlation over time cannot be told from the "
-        "lasting area effect, so it is held at zero. Only forecasts depend on that."
+        Notice(
+            "correlation_held_at_zero",
+            f"From {counted(periods, 'period')}, a correlation over time cannot be told from the "
+            "lasting area effect, so it is held at zero. Only forecasts depend on that.",
+        )
     ]
 
 

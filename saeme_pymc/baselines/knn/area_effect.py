@@ -14,11 +14,13 @@ from saeme_pymc.baselines.knn.shrinkage import area_means, meet_total, reliable_
 from saeme_pymc.baselines.knn.unlinked import intruders
 from saeme_pymc.errors import InputError
 from saeme_pymc.inputs.table import Table
+from saeme_pymc.notices import Notice
 
 LEAST_WEIGHT = 0.01  # of a unit that was sure to be sampled, and stands for no other
-CONFOUNDED = (
+CONFOUNDED = Notice(
+    "one_cluster_an_area",
     "Clusters cannot be told from areas, because few areas have more than one. Each area's "
-    "clusters were taken as typical of it, so the standard errors may be too small."
+    "clusters were taken as typical of it, so the standard errors may be too small.",
 )
 _LOG_RATIO_VARIANCE = 0.25  # of the missed units' variance to the big data's, beforehand
 _MOST_REGIONS = 200
@@ -32,7 +34,7 @@ class Adjusted:
     imputed: np.ndarray
     errors: pd.DataFrame
     table: pd.DataFrame
-    notes: list[str]
+    notes: list[Notice]
 
 
 def region_shares(table: Table, region: str | None, index: pd.Index) -> np.ndarray:
@@ -115,9 +117,12 @@ def add_area_effects(
     beyond = calibrated[unseen > 0] - calibrated[unseen > 0].clip(*bounds)
     if (np.abs(beyond) > 1e-9 * np.abs(bounds).max()).any():
         notes.append(
-            f"The national total needs imputations that average {calibrated[unseen > 0][0]:.4g}, "
-            "outside the donors' range, so every unit was given that value. Check the survey "
-            "weights."
+            Notice(
+                "total_out_of_reach",
+                "The national total needs imputations that average "
+                f"{calibrated[unseen > 0][0]:.4g}, outside the donors' range, so every unit was "
+                "given that value. Check the survey weights.",
+            )
         )
     return Adjusted(
         unseen * calibrated,

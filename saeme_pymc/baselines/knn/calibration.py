@@ -6,6 +6,7 @@ import numpy as np
 
 from saeme_pymc.baselines.knn.population import Population
 from saeme_pymc.baselines.survey_design import SurveyDesign, cut_by_area, read_survey_design
+from saeme_pymc.notices import Notice
 
 _ROUNDING = 1e-12
 
@@ -72,7 +73,7 @@ def _represented(population: Population) -> float:
 
 def calibrate(
     totals: np.ndarray, target: float, units: int, outcome: np.ndarray, negative_weights: bool
-) -> tuple[Calibration, list[str]]:
+) -> tuple[Calibration, list[Notice]]:
     """The rank weights nearest to 1/k under which ``totals``, by rank, come to ``target``.
 
     Where those are unusable, each imputation moves the same fraction of the way to the greatest
@@ -93,19 +94,30 @@ def calibrate(
         reason = f"they run from {weights.min():.3g} to {weights.max():.3g}"
         if negative_weights:
             return Calibration(weights), [
-                f"Some rank weights are negative: {reason}. Imputations may leave the outcome's "
-                "range and be unstable. Leave out negative_weights=True to prevent this."
+                Notice(
+                    "negative_rank_weights",
+                    f"Some rank weights are negative: {reason}. Imputations may leave the "
+                    "outcome's range and be unstable. Leave out negative_weights=True to prevent "
+                    "this.",
+                )
             ]
     bound = outcome.max() if gap > 0 else outcome.min()
     room = units * bound - mean
     if abs(gap) > abs(room) + rounding:
         return Calibration(equal, 0.0, target / units), [
-            f"The national total needs imputations that average {target / units:.4g}, outside the "
-            "donors' range, so every unit was given that value. Check the survey weights."
+            Notice(
+                "total_out_of_reach",
+                f"The national total needs imputations that average {target / units:.4g}, outside "
+                "the donors' range, so every unit was given that value. Check the survey weights.",
+            )
         ]
     fraction = gap / room
     return Calibration(equal, 1 - fraction, fraction * bound), [
-        f"The rank weights cannot be used, because {reason}. To meet the national total, "
-        f"neighbours were weighted equally and each imputation was moved {fraction:.2%} of the way "
-        f"to {bound:.4g}, the {'greatest' if gap > 0 else 'least'} outcome among the donors."
+        Notice(
+            "rank_weights_unusable",
+            f"The rank weights cannot be used, because {reason}. To meet the national total, "
+            f"neighbours were weighted equally and each imputation was moved {fraction:.2%} of the "
+            f"way to {bound:.4g}, the {'greatest' if gap > 0 else 'least'} outcome among the "
+            "donors.",
+        )
     ]

@@ -9,6 +9,7 @@ from saeme_pymc.baselines.knn.area_effect import CONFOUNDED, LEAST_WEIGHT, big_d
 from saeme_pymc.baselines.knn.population import Population
 from saeme_pymc.baselines.knn.shrinkage import area_means, meet_total, reliable_means, shrink
 from saeme_pymc.errors import InputError, counted, plural
+from saeme_pymc.notices import Notice
 
 _LEAST_SHARED = 5
 _FEW_SHARED = 30
@@ -25,7 +26,7 @@ class BigTotals:
     squared_error: np.ndarray
     scores: np.ndarray  # each survey unit's part in the national total's error
     table: pd.DataFrame | None
-    notes: list[str]
+    notes: list[Notice]
 
 
 def as_recorded(units: Population) -> BigTotals:
@@ -81,9 +82,13 @@ def corrected(units: Population, regions: np.ndarray) -> BigTotals:
     }
     if others.any() and not residuals.any():
         notes.append(
-            f"The big data's records are taken as exact: they give the survey's outcome for all "
-            f"{len(area):,} units in both. The standard errors do not allow for faults so rare "
-            f"that the survey missed them, which may affect up to {3 / len(area):.1%} of records."
+            Notice(
+                "big_data_taken_as_exact",
+                "The big data's records are taken as exact: they give the survey's outcome for all "
+                f"{len(area):,} units in both. The standard errors do not allow for faults so rare "
+                f"that the survey missed them, which may affect up to {3 / len(area):.1%} of "
+                "records.",
+            )
         )
         known, predicted, others = known + predicted, np.zeros(areas), np.zeros(areas)
     elif means.confounded:
@@ -119,7 +124,7 @@ def _line(units: Population, level: np.ndarray) -> tuple[float, float, float]:
     return float(np.average(left, weights=weight)), slope, of_area
 
 
-def _check_overlap(units: Population, others: np.ndarray) -> list[str]:
+def _check_overlap(units: Population, others: np.ndarray) -> list[Notice]:
     survey = units.survey
     shared = int(np.count_nonzero(survey.share[~survey.donor]))
     if shared < _LEAST_SHARED:
@@ -135,6 +140,9 @@ def _check_overlap(units: Population, others: np.ndarray) -> list[str]:
     if shared >= _FEW_SHARED:
         return []
     return [
-        f"The big data's correction rests on only {plural(shared, 'unit')} in both sources, so it "
-        "and its standard errors are rough. Use a larger survey."
+        Notice(
+            "few_donors",
+            f"The big data's correction rests on only {plural(shared, 'unit')} in both sources, so "
+            "it and its standard errors are rough. Use a larger survey.",
+        )
     ]

@@ -9,6 +9,7 @@ import pandas as pd
 from saeme_pymc.errors import InputError, listing
 from saeme_pymc.inputs.labels import lookalike_notes
 from saeme_pymc.inputs.table import Table
+from saeme_pymc.notices import Notice
 
 
 @dataclass(frozen=True)
@@ -20,7 +21,7 @@ class Features:
     labels: tuple[pd.Index | None, ...]  # of each feature that has categories
 
     @property
-    def notes(self) -> list[str]:
+    def notes(self) -> list[Notice]:
         """Warnings of nominal categories that look alike."""
         return [
             note

@@ -16,6 +16,7 @@ from saeme_pymc.baselines.knn.neighbours import (
 )
 from saeme_pymc.baselines.knn.population import Population
 from saeme_pymc.baselines.knn.selection import Subset
+from saeme_pymc.notices import Notice
 
 
 @dataclass(frozen=True)
@@ -28,7 +29,7 @@ class Imputation:
     imputed: np.ndarray  # each area's total over its unobserved units
     use: sparse.csr_array  # areas × profiles
     predicted: np.ndarray  # each donor's imputation from the others
-    notes: list[str]
+    notes: list[Notice]
 
     @property
     def donated(self) -> np.ndarray:
@@ -53,7 +54,7 @@ def impute(
     shape = (len(queries), len(units.index))
     counts = sparse.csr_array((rest.count.astype(float), (query, rest.area)), shape=shape)
     totals = rank_totals(donors, queries, counts, k)
-    calibration, notes = Calibration(np.full(k, 1 / k)), list[str]()
+    calibration, notes = Calibration(np.full(k, 1 / k)), list[Notice]()
     if calibrated:
         calibration, notes = calibrate(
             totals.sum(axis=0), unseen_total(units), units.unseen.sum(), outcome, negative_weights

@@ -9,6 +9,7 @@ from saeme_pymc.baselines.knn.correction import BigTotals
 from saeme_pymc.baselines.knn.population import Population
 from saeme_pymc.baselines.survey_design import cut_by_area
 from saeme_pymc.errors import plural
+from saeme_pymc.notices import Notice
 from saeme_pymc.results.summary import from_mse
 
 _FEW_DONORS = 30
@@ -60,21 +61,27 @@ def survey_extras(units: Population, per: np.ndarray) -> dict[str, np.ndarray]:
 
 def residual_notes(
     units: Population, residuals: np.ndarray, tests: pd.DataFrame, area_effect: bool
-) -> list[str]:
+) -> list[Notice]:
     """Differences between areas are no fault where the estimates allow for them."""
     if not units.unseen.any():
         return []
     if not residuals.any():
         return [
-            "Every donor is predicted without error, so the imputations' error cannot be "
-            "estimated and their standard errors are missing. The outcome may be too rare for "
-            "this survey, or a feature may be the outcome under another name."
+            Notice(
+                "donors_without_error",
+                "Every donor is predicted without error, so the imputations' error cannot be "
+                "estimated and their standard errors are missing. The outcome may be too rare for "
+                "this survey, or a feature may be the outcome under another name.",
+            )
         ]
     notes = [
-        f"The donors' residuals differ by {by} more than chance allows (F = {test['F']:.2f}, "
-        f"p = {test['p_value']:.1g}). Units that the big data missed are not alike everywhere, so "
-        "the estimates can be worse than the direct ones. Pass area_effect=True, or add features "
-        "that explain this, such as a region."
+        Notice(
+            "donors_differ",
+            f"The donors' residuals differ by {by} more than chance allows (F = {test['F']:.2f}, p "
+            f"= {test['p_value']:.1g}). Units that the big data missed are not alike everywhere, "
+            "so the estimates can be worse than the direct ones. Pass area_effect=True, or add "
+            "features that explain this, such as a region.",
+        )
         for by, test in tests[tests["p_value"] < _SIGNIFICANT].iterrows()
         if not area_effect
     ]
@@ -82,7 +89,10 @@ def residual_notes(
     if len(residuals) < _FEW_DONORS or (ones is not None and min(ones, len(residuals) - ones) < 5):
         detail = "" if ones is None else f", {ones} of them with the outcome"
         notes.append(
-            f"The imputations rest on only {plural(len(residuals), 'donor')}{detail}, so both the "
-            "estimates and their standard errors are rough. Use a larger survey."
+            Notice(
+                "few_donors",
+                f"The imputations rest on only {plural(len(residuals), 'donor')}{detail}, so both "
+                "the estimates and their standard errors are rough. Use a larger survey.",
+            )
         )
     return notes

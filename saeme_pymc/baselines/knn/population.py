@@ -7,6 +7,7 @@ import pandas as pd
 
 from saeme_pymc.baselines.survey_design import SurveyDesign
 from saeme_pymc.inputs.table import Table
+from saeme_pymc.notices import Notice
 
 
 @dataclass(frozen=True)
@@ -72,7 +73,7 @@ class Population:
     donor_features: np.ndarray
     membership: Membership
     data_hash: str
-    notes: list[str]
+    notes: list[Notice]
 
     @property
     def donor_outcome(self) -> np.ndarray:

@@ -13,6 +13,7 @@ from saeme_pymc.baselines.survey_design import read_survey_design
 from saeme_pymc.errors import InputError, plural
 from saeme_pymc.inputs.labels import levels_of, lookalike_notes
 from saeme_pymc.inputs.table import Table, digest, table_of
+from saeme_pymc.notices import Notice
 
 _MAY_BE_FEATURES = ("area", "strata", "cluster")
 
@@ -53,7 +54,7 @@ class _Rows:
     surveyed: np.ndarray
     big: np.ndarray
     outcome: np.ndarray  # zero where it is not used
-    notes: list[str]
+    notes: list[Notice]
 
 
 def read_population(
@@ -77,7 +78,7 @@ def read_population(
         donor_features, unseen_features, of_big = coding.of(table, donors, unseen, kept)
         big = BigData(rows.area[rows.big], _recorded(rows, columns, rows.big), of_big)
         rest = Unseen(rows.area[unseen], unseen_features, np.broadcast_to(1, unseen.sum()))
-        membership, counted, notes = Membership(), np.ones(areas), list[str]()
+        membership, counted, notes = Membership(), np.ones(areas), list[Notice]()
     else:
         big = _read_big_data(table_of(big_data, "big_data", columns.area), rows, columns, coding)
         donor_features, everyone = coding.of(table, donors, np.ones_like(donors))
@@ -155,14 +156,20 @@ def _read_rows(table: Table, columns: Columns, linked: bool) -> _Rows:
     stray = ~surveyed & ~in_register & ~np.isnan(y)
     if stray.any() and linked and columns.big_outcome is None:
         notes.append(
-            f"Outcomes outside both the big data and the survey were not used: {outcome} is given "
-            f"for {table.where(stray)}. Leave it empty there, or correct {member}."
+            Notice(
+                "outcomes_unused",
+                f"Outcomes outside both the big data and the survey were not used: {outcome} is "
+                f"given for {table.where(stray)}. Leave it empty there, or correct {member}.",
+            )
         )
     elif stray.any():
         source = f"are in {columns.big_outcome}" if linked else "come from big_data"
         notes.append(
-            f"Outcomes outside the survey were not used, since the big data's {source}: "
-            f"{outcome} is given for {table.where(stray)}. Leave it empty there."
+            Notice(
+                "outcomes_unused",
+                f"Outcomes outside the survey were not used, since the big data's {source}: "
+                f"{outcome} is given for {table.where(stray)}. Leave it empty there.",
+            )
         )
     area = index.get_indexer(table.column(columns.area))
     y = np.where(needed | in_register, y, 0)
@@ -201,12 +208,16 @@ def _read_big_data(table: Table, rows: _Rows, columns: Columns, coding: Features
     return BigData(area, table.numbers(columns.recorded), features)
 
 
-def _size_notes(rows: _Rows, unseen: np.ndarray, columns: Columns) -> list[str]:
+def _size_notes(rows: _Rows, unseen: np.ndarray, columns: Columns) -> list[Notice]:
     represented = rows.weight[rows.surveyed].sum()
     if unseen.any() and represented <= 1.5 * len(rows.area):
         return []
     return [
-        f"The population may be incomplete: it has {len(rows.area):,} rows, {unseen.sum():,.0f} of "
-        f"them unobserved, while {columns.weight} sums to {represented:,.0f}. It needs a row for "
-        "every unit, observed or not; otherwise the totals and their errors are too small."
+        Notice(
+            "population_incomplete",
+            f"The population may be incomplete: it has {len(rows.area):,} rows, "
+            f"{unseen.sum():,.0f} of them unobserved, while {columns.weight} sums to "
+            f"{represented:,.0f}. It needs a row for every unit, observed or not; otherwise the "
+            "totals and their errors are too small.",
+        )
     ]

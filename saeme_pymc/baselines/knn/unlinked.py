@@ -12,6 +12,7 @@ from saeme_pymc.baselines.knn.distance import profiles_of
 from saeme_pymc.baselines.knn.population import BigData, Membership, Survey, Unseen
 from saeme_pymc.baselines.survey_design import cut_by_area
 from saeme_pymc.errors import InputError, counted, plural
+from saeme_pymc.notices import Notice
 
 Misreported: TypeAlias = Sequence[float] | Literal["estimate"] | None
 
@@ -24,7 +25,7 @@ class Remainder(NamedTuple):
     rest: Unseen
     membership: Membership
     counted: np.ndarray  # in each area, the chance that a donor is truly outside the big data
-    notes: list[str]
+    notes: list[Notice]
 
 
 def check_misreported(misreported: object) -> None:
@@ -78,9 +79,13 @@ def subtract(
         unmatched = plural(int(-outside[outside < 0].sum()), "row")
         where = counted(index[np.unique(kinds[outside < 0, 0]).astype(int)])
         notes.append(
-            f"The big data's features differ from the register's: for {unmatched} of big_data, in "
-            f"{where}, population has no unit left with the same features. The standard errors do "
-            "not allow for that. Record the features alike in both, or use coarser ones."
+            Notice(
+                "features_differ",
+                f"The big data's features differ from the register's: for {unmatched} of big_data, "
+                f"in {where}, population has no unit left with the same features. The standard "
+                "errors do not allow for that. Record the features alike in both, or use coarser "
+                "ones.",
+            )
         )
     kept = (count != 0) & (missed - genuine * donors > 1e-9)[kinds[:, 0].astype(int)]
     rest = Unseen(kinds[kept, 0].astype(int), kinds[kept, 1:], count[kept])
@@ -95,7 +100,7 @@ def intruders(membership: Membership, inside: np.ndarray, missed: np.ndarray) ->
 
 def _membership(
     survey: Survey, share: float, misreported: Misreported
-) -> tuple[Membership, list[str]]:
+) -> tuple[Membership, list[Notice]]:
     """The reports, compared with the big data's known ``share`` of the population."""
     weights = survey.weight / survey.weight.sum()
     reported = float(weights @ ~survey.donor)
@@ -117,9 +122,12 @@ def _membership(
         return membership, []
     remedy = "Pass misreported" if misreported is None else "Check the rates in misreported"
     return membership, [
-        f"The survey's reports of membership do not fit the big data's size: {reported:.1%} of it "
-        f"is reported in the big data, where {expected:.1%} is expected. The estimates may be "
-        f"biased. {remedy}, and check the weights and the big data's duplicates."
+        Notice(
+            "membership_misreported",
+            f"The survey's reports of membership do not fit the big data's size: {reported:.1%} of "
+            f"it is reported in the big data, where {expected:.1%} is expected. The estimates may "
+            f"be biased. {remedy}, and check the weights and the big data's duplicates.",
+        )
     ]
 
 

@@ -9,6 +9,7 @@ from saeme_pymc.arrays import Draws, Floats, Ints, Named, Value
 from saeme_pymc.components.covariates.measurement_error import Correction
 from saeme_pymc.inputs.areas import Areas
 from saeme_pymc.inputs.units import Units
+from saeme_pymc.notices import Notice
 
 if TYPE_CHECKING:
     from saeme_pymc.building.builder import Builder
@@ -44,7 +45,7 @@ class AreaCovariates(Protocol):
     def describe(self, areas: Areas) -> list[str]:
         """Its lines of ``print(model)``."""
 
-    def notes(self, areas: Areas) -> list[str]:
+    def notes(self, areas: Areas) -> list[Notice]:
         """Warnings about data that hardly identify it."""
         return []
 

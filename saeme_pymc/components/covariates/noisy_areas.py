@@ -16,6 +16,7 @@ from saeme_pymc.components.covariates.measurement_error import (
 )
 from saeme_pymc.errors import check_choice, listing
 from saeme_pymc.inputs.areas import Areas
+from saeme_pymc.notices import Notice
 from saeme_pymc.numerics import densities
 from saeme_pymc.numerics.normals import RoughFit
 from saeme_pymc.records import record
@@ -111,7 +112,7 @@ class Structural(AreaCovariates):
         """The errors, and the regression."""
         return _describe(areas, "Normal(a regression on the exact covariates, LKJ(2) correlations)")
 
-    def notes(self, areas: Areas) -> list[str]:
+    def notes(self, areas: Areas) -> list[Notice]:
         """Warn when a covariate is nearly all error, since its slope is then barely identified."""
         weak = []
         for j, column in enumerate(areas.noisy):
@@ -123,9 +124,12 @@ class Structural(AreaCovariates):
         if not weak:
             return []
         return [
-            f"The error variance of {listing(weak)} is over 80% of its whole variance between "
-            "areas, so the coefficient rests on its prior. Check var= against se=, or drop the "
-            "covariate."
+            Notice(
+                "covariate_mostly_error",
+                f"The error variance of {listing(weak)} is over 80% of its whole variance between "
+                "areas, so the coefficient rests on its prior. Check var= against se=, or drop the "
+                "covariate.",
+            )
         ]
 
 

@@ -8,6 +8,7 @@ from saeme_pymc.components.covariates.noisy_areas import Structural
 from saeme_pymc.factories.area.data import AreaData, check_identified
 from saeme_pymc.factories.area.describe import describe
 from saeme_pymc.factories.blueprint import Blueprint, Hook, regression_parameters
+from saeme_pymc.notices import Notice
 
 
 class HookWithData(Hook, Protocol):
@@ -19,7 +20,7 @@ class HookWithData(Hook, Protocol):
 
 
 def area_blueprint(
-    method: str, hook: HookWithData, priors: Priors, notes: list[str], lines: Sequence[str] = ()
+    method: str, hook: HookWithData, priors: Priors, notes: list[Notice], lines: Sequence[str] = ()
 ) -> Blueprint:
     """The blueprint for areas that have been read, whether their covariates were masked or not."""
     data, design = hook.data, hook.data.reader.design

@@ -23,6 +23,7 @@ from saeme_pymc.inputs.area_reader import area_reader
 from saeme_pymc.inputs.formula import parse
 from saeme_pymc.inputs.kinds import Neighbours
 from saeme_pymc.inputs.panel import SamplingCorrelation
+from saeme_pymc.notices import Notice
 from saeme_pymc.results.result import Result
 
 _PAPER: Mapping[Kind, Prior] = {
@@ -176,7 +177,7 @@ def area_level(
     return area_model(method, read, chosen, notes)
 
 
-def area_model(method: str, data: AreaData, priors: Priors, notes: list[str]) -> Model:
+def area_model(method: str, data: AreaData, priors: Priors, notes: list[Notice]) -> Model:
     """The model for areas that have been read, whatever its components."""
     blueprint = area_blueprint(method, AreaHook(data), priors, notes)
     build = hierarchy(data, priors)

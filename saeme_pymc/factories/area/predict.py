@@ -27,6 +27,7 @@ from saeme_pymc.inputs.labels import positions
 from saeme_pymc.numerics.blocks import blocks
 from saeme_pymc.numerics.normals import Normal
 from saeme_pymc.records import record
+from saeme_pymc.results.basis import of_areas
 from saeme_pymc.results.context import Context
 from saeme_pymc.results.findings import Findings
 from saeme_pymc.results.redraw import flat_draws, with_draws
@@ -78,10 +79,9 @@ class AreaHook:
             extras=areas.extras(),
             tables={"residuals": drawn.residuals},
             context=Context(
+                *of_areas(self.data.reader, areas, transform),
                 predictor=self,
-                respondents=self.data.reader.respondents,
                 graph=self.data.effects[0].neighbours(),
-                bounds=transform.bounds,
                 transform=transform,
                 effective_sizes=pd.Series(areas.effective_size, areas.index),
             ),

@@ -18,6 +18,7 @@ from saeme_pymc.inputs.formula import parse
 from saeme_pymc.inputs.labels import levels_of, locate, positions
 from saeme_pymc.inputs.table import Table, table_of
 from saeme_pymc.masking.masks import given_labels
+from saeme_pymc.notices import Notice
 from saeme_pymc.records import record
 
 _LONGEST_SUM = 128
@@ -53,16 +54,20 @@ class MaskedReader:
         wanted = replace(released, frame=released.frame[area >= 0])
         return self._join(table, self.unmasking.means(wanted, area[area >= 0], index))
 
-    def unequal_size_notes(self, table: Table) -> list[str]:
+    def unequal_size_notes(self, table: Table) -> list[Notice]:
         """A warning if one normal must describe the true counts of large and of small areas."""
         units = self._with_sampling(table, self.fitted)[0]
         modelled = (self._uncertain & self._is_count & ~self.unmasking.is_common).any()
         if not modelled or units.std() < _SIMILAR_SIZES * units.mean():
             return []
         return [
-            f"The covariates are counts in areas of {units.min():,.0f} to {units.max():,.0f} "
-            "units, but their model has one spread for all areas, so coefficients and intervals "
-            "are approximate. Estimate a mean with covariate='shares', and multiply by the sizes."
+            Notice(
+                "counts_of_unequal_areas",
+                f"The covariates are counts in areas of {units.min():,.0f} to {units.max():,.0f} "
+                "units, but their model has one spread for all areas, so coefficients and "
+                "intervals are approximate. Estimate a mean with covariate='shares', and multiply "
+                "by the sizes.",
+            )
         ]
 
     @property
@@ -158,7 +163,7 @@ def masked_reader(
     records: pd.DataFrame,
     masking: Masking,
     columns: AreaColumns,
-) -> tuple[MaskedReader, list[str]]:
+) -> tuple[MaskedReader, list[Notice]]:
     """Check the areas against their records, and return the reader with its warnings."""
     parsed, table = parse(formula), table_of(data, "data", columns["area"])
     index, released = table.area_index(), _records_table(records, columns["area"])

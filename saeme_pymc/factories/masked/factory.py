@@ -26,6 +26,7 @@ from saeme_pymc.inputs.area_checks import check_areas
 from saeme_pymc.inputs.area_reader import AreaColumns, area_reader
 from saeme_pymc.inputs.formula import parse
 from saeme_pymc.inputs.kinds import Neighbours, Transitions
+from saeme_pymc.notices import Notice
 from saeme_pymc.results.result import Result
 
 _PAPER: Mapping[Kind, Prior] = {
@@ -162,7 +163,7 @@ def masked_area_level(
         effective_size=effective_size,
     )
     if not from_records:
-        masked, notes = None, list[str]()
+        masked, notes = None, list[Notice]()
         reader = area_reader(formula, data, takes_effects=True, **columns)
     elif records is None:
         raise InputError(

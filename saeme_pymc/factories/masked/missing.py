@@ -8,6 +8,7 @@ import numpy as np
 from saeme_pymc.arrays import Bools, Floats
 from saeme_pymc.errors import counted
 from saeme_pymc.factories.masked.records import RecordMeans, Unmasking
+from saeme_pymc.notices import Notice
 
 
 def sampling_cov(means: RecordMeans, units: Floats, within: Floats) -> Floats:
@@ -22,7 +23,7 @@ def gaps_of(unmasking: Unmasking, means: RecordMeans) -> Bools:
     return (means.given == 0) & ~unmasking.is_common
 
 
-def missing_notes(unmasking: Unmasking, means: RecordMeans) -> list[str]:
+def missing_notes(unmasking: Unmasking, means: RecordMeans) -> list[Notice]:
     """A warning for each column that has missing values."""
     notes, gaps, records = [], gaps_of(unmasking, means), int(means.size.sum())
     for column, j in {column: j for j, column in enumerate(unmasking.columns)}.items():
@@ -39,5 +40,5 @@ def missing_notes(unmasking: Unmasking, means: RecordMeans) -> list[str]:
                 f" No record has it in {counted(means.index[gaps[:, j]])}, where it is predicted "
                 "from the other covariates."
             )
-        notes.append(note)
+        notes.append(Notice("masked_values_missing", note))
     return notes

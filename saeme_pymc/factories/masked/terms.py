@@ -17,6 +17,7 @@ from saeme_pymc.inputs.transition import read_by_category
 from saeme_pymc.masking.frequencies import tally
 from saeme_pymc.masking.masks import Mask, columns_of, given_labels, read_masks
 from saeme_pymc.masking.noise import check_alpha, covariance_of, numeric_columns
+from saeme_pymc.notices import Notice
 
 
 def noise_terms(formula: Formula) -> list[Noisy]:
@@ -36,10 +37,10 @@ def noise_terms(formula: Formula) -> list[Noisy]:
 
 def read_unmasking(
     formula: Formula, table: Table, area: Ints, masking: Masking
-) -> tuple[Unmasking, list[str]]:
+) -> tuple[Unmasking, list[Notice]]:
     """What is needed to summarise these records or others like them, and the warnings."""
     names: list[str] = []
-    notes: list[str] = []
+    notes: list[Notice] = []
     parts: list[ByArea | Common] = []
     for mask in _masks_in_use(formula, table, masking):
         mask.check_invertible()
@@ -57,9 +58,13 @@ def read_unmasking(
         parts.append(common := Common(mask, np.hstack(coding, dtype=float), given))
         if common.record_cov.any() and common.contradicted_by(released):
             notes.append(
-                f"The released {mask.name} does not look like draws with the same given shares in "
-                "every area (p < 0.001). Where shares differ by area, that assumption inflates "
-                "the coefficients, up to twofold with a diagonal of 0.8. Use shares='by_area'."
+                Notice(
+                    "shares_rejected",
+                    f"The released {mask.name} does not look like draws with the same given shares "
+                    "in every area (p < 0.001). Where shares differ by area, that assumption "
+                    "inflates the coefficients, up to twofold with a diagonal of 0.8. Use "
+                    "shares='by_area'.",
+                )
             )
     terms = noise_terms(formula)
     numeric = tuple(term.column for term in terms)
@@ -90,7 +95,7 @@ def _masks_in_use(formula: Formula, table: Table, masking: Masking) -> list[Mask
     return [mask for mask in masks if set(mask.columns) & set(formula.misclassified)]
 
 
-def _levels(mask: Mask, column: str, table: Table, notes: list[str]) -> tuple[pd.Index, Ints]:
+def _levels(mask: Mask, column: str, table: Table, notes: list[Notice]) -> tuple[pd.Index, Ints]:
     """A column's released levels, and which of them each of the mask's categories has."""
     levels = levels_of(given_labels(table, column))
     if len(levels) < 2:
@@ -100,8 +105,12 @@ def _levels(mask: Mask, column: str, table: Table, notes: list[str]) -> tuple[pd
     notes += lookalike_notes(levels, column)
     if (place < 0).any():
         notes.append(
-            f"No record is released with {column} {listing(labels[place < 0].unique())}, which "
-            f"the transition matrix has. It gets no coefficient and is counted with {levels[0]}."
+            Notice(
+                "category_never_released",
+                f"No record is released with {column} {listing(labels[place < 0].unique())}, which "
+                "the transition matrix has. It gets no coefficient and is counted with "
+                f"{levels[0]}.",
+            )
         )
     return levels, place
 

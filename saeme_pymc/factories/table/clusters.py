@@ -15,6 +15,7 @@ from saeme_pymc.arrays import Bools, Floats, Ints
 from saeme_pymc.errors import InputError, plural
 from saeme_pymc.inputs.cross_table import CrossTable, shares
 from saeme_pymc.inputs.tallies import Clustered
+from saeme_pymc.notices import Notice
 from saeme_pymc.numerics.groups import crossed, group_sums, parents_of
 
 _FEW_CONTRASTS = 10
@@ -30,7 +31,7 @@ class Clustering:
     design_effect: Floats  # by which the effective counts are divided
     mates: Floats  # the other people of a person's cluster who are in the same group
     area_mates: Floats  # by area: those in any group
-    notes: list[str]
+    notes: list[Notice]
 
     def of_the_rest(self, chances: Floats, left: Floats, rng: np.random.Generator) -> Floats:
         """The shares among those not sampled, who make up only so many clusters.
@@ -115,7 +116,7 @@ def _at_least_typical(values: Floats, seen: Bools) -> Floats:
     return np.maximum(values, values.sum(axis=0) / np.maximum(seen.sum(axis=0), 1))
 
 
-def _correlation(table: CrossTable, sample: Clustered, area_of: Ints) -> tuple[float, list[str]]:
+def _correlation(table: CrossTable, sample: Clustered, area_of: Ints) -> tuple[float, list[Notice]]:
     """One less the squared distance between people of one cluster, over that between clusters.
 
     Both are taken within areas. Categories are pooled as in Rao and Scott's first-order correction.
@@ -129,8 +130,11 @@ def _correlation(table: CrossTable, sample: Clustered, area_of: Ints) -> tuple[f
     if not (np.bincount(area_of)[area_of[sizes > 1]] > 1).any():
         area_of = np.zeros_like(area_of)
         notes.append(
-            f"No area has two clusters of {name} to compare, so all that differs between areas "
-            "was put down to their clusters. The estimates are pulled strongly together."
+            Notice(
+                "one_cluster_an_area",
+                f"No area has two clusters of {name} to compare, so all that differs between areas "
+                "was put down to their clusters. The estimates are pulled strongly together.",
+            )
         )
 
     def by_area(values: Floats) -> Floats:
@@ -146,9 +150,12 @@ def _correlation(table: CrossTable, sample: Clustered, area_of: Ints) -> tuple[f
     between = weights @ (apart / np.maximum(pairs, 1))
     if (compared := int(contrasts[freedom > 0].sum())) < _FEW_CONTRASTS:
         notes.append(
-            f"How alike the people of one {name} are was estimated with "
-            f"{plural(compared, 'degree')} of freedom. The intervals take it as known, and may be "
-            "too narrow."
+            Notice(
+                "clustering_uncertain",
+                f"How alike the people of one {name} are was estimated with "
+                f"{plural(compared, 'degree')} of freedom. The intervals take it as known, and may "
+                "be too narrow.",
+            )
         )
     if between <= 1e-12:
         return 0.0, notes

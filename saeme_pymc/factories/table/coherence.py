@@ -12,6 +12,7 @@ from saeme_pymc.factories.table.data import TableData
 from saeme_pymc.factories.table.earlier import Earlier
 from saeme_pymc.factories.table.survey_totals import to_survey_totals
 from saeme_pymc.inputs.margins import Margin, blending_notes, margins_table, meet
+from saeme_pymc.notices import Notice
 from saeme_pymc.numerics.ipf import Constraint, rake_draws
 
 
@@ -21,7 +22,7 @@ class Coherent(NamedTuple):
     theta: Floats
     margins: list[Margin]  # in every draw
     estimated_totals: Sequence[Margin]  # on average
-    notes: list[str]
+    notes: list[Notice]
 
 
 def coherent(data: TableData, unraked: Floats, expected: Floats) -> Coherent:

@@ -3,6 +3,7 @@
 from saeme_pymc.errors import counted, label_text, plural
 from saeme_pymc.factories.table.data import TableData
 from saeme_pymc.factories.table.effects import MOST_CORRELATED
+from saeme_pymc.notices import Notice
 
 
 def describe(model: TableData, is_paper: bool) -> list[str]:
@@ -51,19 +52,25 @@ def describe(model: TableData, is_paper: bool) -> list[str]:
     return [f"{sizes}, from a sample of {data.sample.area_sizes.sum():,.0f}", *lines]
 
 
-def table_notes(model: TableData) -> list[str]:
+def table_notes(model: TableData) -> list[Notice]:
     """Warn of estimated totals, and of areas with no sample."""
     data, notes = model.table, list(model.clustering.notes if model.clustering else ())
     notes += model.earlier.notes if model.earlier else ()
     if model.survey_totals is not None and model.rake:
         notes.append(
-            "No totals were given, so they were estimated by generalised raking over all areas "
-            "together. The estimates add up to them, and the intervals include their error."
+            Notice(
+                "totals_estimated",
+                "No totals were given, so they were estimated by generalised raking over all areas "
+                "together. The estimates add up to them, and the intervals include their error.",
+            )
         )
     unsampled = (data.sample.area_sizes == 0) & (data.census.sum(axis=1) > 0)
     if unsampled.any():
         notes.append(
-            f"Nobody was sampled in {counted(data.axes['area'][unsampled])}. The estimates there "
-            "rest on the census and the other areas."
+            Notice(
+                "unsampled_areas",
+                f"Nobody was sampled in {counted(data.axes['area'][unsampled])}. The estimates "
+                "there rest on the census and the other areas.",
+            )
         )
     return notes

@@ -18,6 +18,7 @@ from saeme_pymc.inputs.cross_table import CrossTable
 from saeme_pymc.inputs.kinds import ColumnName, Frames, Label
 from saeme_pymc.inputs.margins import Margin
 from saeme_pymc.inputs.table import Table
+from saeme_pymc.notices import Notice
 from saeme_pymc.numerics.groups import membership
 from saeme_pymc.numerics.ipf import linked_slices
 from saeme_pymc.results.result import Result
@@ -50,16 +51,19 @@ class Earlier:
 
     shared: list[Shared]
     fixed: list[Margin]  # the part of it that is the same in every draw
-    notes: list[str]
+    notes: list[Notice]
 
-    def pairing_notes(self, count: int) -> list[str]:
+    def pairing_notes(self, count: int) -> list[Notice]:
         """A warning if the two tables' estimates average over different draws."""
         if count % (before := len(self.shared[0].draws)) == 0:
             return []
         return [
-            f"This fit has {count:,} draws and the table in margins has {before:,}, so their "
-            "estimates agree only within Monte Carlo error. For exact agreement, give both the "
-            "same draws, chains and thin."
+            Notice(
+                "draws_differ",
+                f"This fit has {count:,} draws and the table in margins has {before:,}, so their "
+                "estimates agree only within Monte Carlo error. For exact agreement, give both the "
+                "same draws, chains and thin.",
+            )
         ]
 
 
@@ -115,7 +119,11 @@ def read_earlier(fits: Sequence[Result], table: CrossTable) -> Earlier:
         for other in shared[:later]:
             _check_agreement(other, this)
     notes = [
-        f"The table of {fit.outcome} in margins did not converge, and this one rests on its draws."
+        Notice(
+            "margins_did_not_converge",
+            f"The table of {fit.outcome} in margins did not converge, and this one rests on its "
+            "draws.",
+        )
         for fit in fits
         if not fit.converged
     ]

@@ -9,6 +9,7 @@ from saeme_pymc.factories.table.coherence import coherent, misses
 from saeme_pymc.factories.table.data import TableData, turned
 from saeme_pymc.inputs.cross_table import shares
 from saeme_pymc.numerics.blocks import blocks
+from saeme_pymc.results.basis import of_table
 from saeme_pymc.results.context import Context
 from saeme_pymc.results.findings import Findings
 from saeme_pymc.results.rows import table_rows
@@ -39,12 +40,13 @@ class TableHook:
             tables=tables,
             notes=notes,
             context=Context(
+                *of_table(table.outcome),
                 rows=table_rows(table.area, table.by, table.outcomes),
+                title=table.outcome,  # the result's also names the outcomes of earlier tables
                 graph=self.data.graph,
                 margins=margins,
                 estimated_totals=estimated_totals,
                 shared_margins=[each.margin for each in earlier.shared] if earlier else (),
-                sums_of_counts=not margins,
                 floor=table.floor.ravel(),
                 expected=expected,
                 survey=self.data.survey,

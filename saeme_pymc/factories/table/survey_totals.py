@@ -8,6 +8,7 @@ from saeme_pymc.factories.table.data import TableData
 from saeme_pymc.inputs.cells import columns_of, slices_of
 from saeme_pymc.inputs.cross_table import shares
 from saeme_pymc.inputs.margins import Margin, blending_notes
+from saeme_pymc.notices import Notice
 from saeme_pymc.numerics.ipf import Constraint, rake_draws
 
 _FEWEST_MOVED = 5  # fewer people than this cannot be moved without splitting them in every draw
@@ -15,7 +16,7 @@ _FEWEST_MOVED = 5  # fewer people than this cannot be moved without splitting th
 
 def to_survey_totals(
     data: TableData, unraked: Floats, expected: Floats, census: Constraint
-) -> tuple[Floats, list[Margin], list[str]]:
+) -> tuple[Floats, list[Margin], list[Notice]]:
     """Rake each draw to its own draw of the totals, which average to the survey's.
 
     Totals that come from the sample are uncertain. Raking every draw to the same ones
@@ -43,13 +44,19 @@ def to_survey_totals(
     notes = blending_notes(blended & met)
     if len(guessed := labels[(borrowed > 0).ravel()]):
         notes.append(
-            f"The sample says too little about {counted(guessed, 'total')}. Those are from the "
-            "model and lean on its priors; they may differ from generalised raking's."
+            Notice(
+                "totals_from_model",
+                f"The sample says too little about {counted(guessed, 'total')}. Those are from the "
+                "model and lean on its priors; they may differ from generalised raking's.",
+            )
         )
     if not met.all():
         notes.append(
-            f"Structural zeros kept {(~met).sum():,} draws off the estimated totals. They meet "
-            "the area margins and keep the model's own totals. Pass totals if you have them."
+            Notice(
+                "totals_from_model",
+                f"Structural zeros kept {(~met).sum():,} draws off the estimated totals. They meet "
+                "the area margins and keep the model's own totals. Pass totals if you have them.",
+            )
         )
     return theta, [totals], notes
 

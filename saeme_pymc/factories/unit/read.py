@@ -39,6 +39,7 @@ from saeme_pymc.inputs.trials import Trials
 from saeme_pymc.inputs.unit_survey import CLUSTER, SurveyNames, read_survey
 from saeme_pymc.inputs.units import Units
 from saeme_pymc.inputs.validation import Validation, read_validation
+from saeme_pymc.notices import Notice
 
 _MOST_CLASSES = 200
 
@@ -60,7 +61,7 @@ class Inputs(NamedTuple):
     noisy: NoisyUnits
     effects: tuple[Effect, ...]  # the areas' own, and then the formula's
     population: Listed | None
-    notes: list[str]
+    notes: list[Notice]
 
 
 def read(
@@ -127,7 +128,7 @@ def _check_outcome(sample: Sample, table: Table, family: Family) -> None:
         require_replicates(sample.units)
 
 
-def _with_survey(sample: Sample, table: Table, names: SurveyNames) -> tuple[Sample, list[str]]:
+def _with_survey(sample: Sample, table: Table, names: SurveyNames) -> tuple[Sample, list[Notice]]:
     """The sample with its design, if it has one, and the warnings about that."""
     if all(name is None for name in names):
         return sample, []
@@ -220,7 +221,7 @@ def _read_noisy(sample: Sample, table: Table) -> NoisyUnits:
     return NoisyUnits(sample.design, error_cov)
 
 
-def _per_area_notes(sample: Sample, population: pd.DataFrame | None) -> list[str]:
+def _per_area_notes(sample: Sample, population: pd.DataFrame | None) -> list[Notice]:
     """Warn if an area's value is given after all, or if its supposed error predicts the outcome."""
     units, design, notes = sample.units, sample.design, []
     for term, j in zip(design.formula.noisy, design.noisy, strict=True):
@@ -228,9 +229,12 @@ def _per_area_notes(sample: Sample, population: pd.DataFrame | None) -> list[str
             continue
         if population is not None and term.column in population:
             notes.append(
-                f"{term.column} in the population is not used, since per='area' estimates it from "
-                "the sample. If you know each area's value, make it a plain covariate in both "
-                "tables."
+                Notice(
+                    "population_column_unused",
+                    f"{term.column} in the population is not used, since per='area' estimates it "
+                    "from the sample. If you know each area's value, make it a plain covariate in "
+                    "both tables.",
+                )
             )
         columns = np.column_stack([units.matrix, sample.outcome])
         within, freedom = (
@@ -241,8 +245,11 @@ def _per_area_notes(sample: Sample, population: pd.DataFrame | None) -> list[str
         x, y = (pair - others @ np.linalg.lstsq(others, pair, rcond=None)[0]).T
         if (x @ y) ** 2 * freedom > 12 * (x @ x) * (y @ y):  # chi-squared, p < 0.001
             notes.append(
-                f"{term.column} predicts {design.formula.outcome} within areas too, so it is "
-                "not one value an area with error, and the intervals may be too narrow. "
-                "Leave out per='area'."
+                Notice(
+                    "varies_within_areas",
+                    f"{term.column} predicts {design.formula.outcome} within areas too, so it is "
+                    "not one value an area with error, and the intervals may be too narrow. "
+                    "Leave out per='area'.",
+                )
             )
     return notes

@@ -4,9 +4,9 @@ from collections.abc import Collection
 
 from saeme_pymc.results.writer import FORMAT
 from saeme_pymc.storage.saved import Fields
-from saeme_pymc.storage.upgrades import format_1
+from saeme_pymc.storage.upgrades import format_1, format_2
 
-_STEPS = {1: format_1.upgrade}
+_STEPS = {1: format_1.upgrade, 2: format_2.upgrade}
 
 
 def upgraded(result: Fields, variables: Collection[str], version: int) -> Fields:

@@ -6,6 +6,7 @@ import numpy as np
 
 from saeme_pymc.arrays import Bools, Floats
 from saeme_pymc.baselines.direct.observations import Observations
+from saeme_pymc.results.estimand import Bounds, bounds_of_mean
 
 
 class Inverted(NamedTuple):
@@ -36,6 +37,15 @@ class Statistic(Protocol):
     def limits(self, data: Observations) -> tuple[float, float]:
         """What no interval should pass."""
         return -np.inf, np.inf
+
+    def bounds(self, data: Observations) -> Bounds | None:
+        """Of the true values, for a result's estimand."""
+        low, high = self.limits(data)
+        if np.isfinite(low):
+            return float(low), np.inf if high > 1 else float(high)
+        if min(data.values.min(), data.denominator.min()) < 0:
+            return None
+        return bounds_of_mean(data.values) if self.is_mean else (0.0, np.inf)
 
     def too_few_poor(self, data: Observations) -> Bools:
         """The areas where so few units contribute that its intervals are too narrow."""

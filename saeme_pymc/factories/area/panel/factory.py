@@ -12,9 +12,10 @@ from saeme_pymc.factories.area.panel.data import PanelData, check_panel
 from saeme_pymc.factories.area.panel.hierarchy import hierarchy
 from saeme_pymc.factories.area.panel.predict import PanelHook
 from saeme_pymc.factories.model import Model, finished
+from saeme_pymc.notices import Notice
 
 
-def panel_model(rows: AreaData, dynamics: Dynamics, priors: Priors, notes: list[str]) -> Model:
+def panel_model(rows: AreaData, dynamics: Dynamics, priors: Priors, notes: list[Notice]) -> Model:
     """The model for rows that have been read, and are areas in periods."""
     parts = {field.name: getattr(rows, field.name) for field in fields(rows)}
     data = PanelData(**parts, dynamics=dynamics, series=series_of(rows.covariates))

@@ -26,6 +26,7 @@ from saeme_pymc.numerics import densities, kalman
 from saeme_pymc.numerics.blocks import blocks, draws_in
 from saeme_pymc.numerics.normals import Normal
 from saeme_pymc.records import record
+from saeme_pymc.results.basis import of_areas
 from saeme_pymc.results.context import Context
 from saeme_pymc.results.findings import Findings
 from saeme_pymc.results.redraw import flat_draws, with_draws
@@ -76,11 +77,10 @@ class PanelHook:
             notes=shock_notes(panel.take(areas.sampled), residuals[1])
             + faint_drift_notes(data, draws),
             context=Context(
+                *of_areas(data.reader, areas, data.transform),
                 rows=panel_rows(panel.periods),
                 predictor=self,
-                respondents=data.reader.respondents,
                 graph=data.effects[0].neighbours(),
-                bounds=data.transform.bounds,
                 transform=data.transform,
                 effective_sizes=pd.Series(areas.effective_size, areas.index),
             ),

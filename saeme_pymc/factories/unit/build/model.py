@@ -11,6 +11,7 @@ from saeme_pymc.factories.unit.data import UnitData
 from saeme_pymc.factories.unit.predict.hook import UnitFindings
 from saeme_pymc.factories.unit.predict.population import merged_target, target_notes
 from saeme_pymc.factories.unit.read import Inputs
+from saeme_pymc.notices import Notice
 
 _MATRIX_REMEDY = "give the transition matrix or an informative prior for it"
 
@@ -26,7 +27,12 @@ def build(inputs: Inputs, choices: Choices, priors: Priors) -> Model:
         and data.shares.known is not None
         and priors.set_aside("sigma_share")
     ):
-        notes.append("The prior for sigma_share is not used, since the shares are held.")
+        notes.append(
+            Notice(
+                "prior_not_used",
+                "The prior for sigma_share is not used, since the shares are held.",
+            )
+        )
     hook = UnitFindings(data, target, inputs.table.frame.index, choices.tables)
     unknown_matrix = bool(data.categories.concentrations)
     levels = sum(len(effect.grouping.sampled) for effect in data.effects[1:])

@@ -12,6 +12,7 @@ from saeme_pymc.factories.unit.choose.shares import shares_of
 from saeme_pymc.factories.unit.choose.weights import weighting
 from saeme_pymc.factories.unit.data import UnitData
 from saeme_pymc.factories.unit.read import Inputs
+from saeme_pymc.notices import Notice
 
 
 class Choices(NamedTuple):
@@ -19,7 +20,7 @@ class Choices(NamedTuple):
 
     data: UnitData
     tables: dict[str, pd.DataFrame]
-    notes: list[str]
+    notes: list[Notice]
 
 
 def choose(inputs: Inputs, options: OutcomeOptions, shares_name: SharesName) -> Choices:

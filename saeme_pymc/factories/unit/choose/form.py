@@ -20,6 +20,7 @@ from saeme_pymc.factories.unit.choose.normality import Normals, mixture_p_values
 from saeme_pymc.factories.unit.choose.shares import pooled_shares
 from saeme_pymc.inputs.samples import Sample
 from saeme_pymc.inputs.units import Units
+from saeme_pymc.notices import Notice
 from saeme_pymc.numerics import densities
 from saeme_pymc.numerics.groups import group_sums
 
@@ -34,6 +35,7 @@ _ALARM_WHEN_COSTLY, _ALARM_WHEN_CHEAP = 0.003, 0.1  # the p-values that rule the
 # Under an unknown matrix, the gap that two sizeable groups of classes need, in residual sds. Fitted
 # to a flat or a skewed outcome, the mixture seldom finds one so wide (models/unit_level).
 _CLEAR_GAP, _SIZEABLE = 3.7, 0.1
+_HEAP = 0.1  # of the sample at one value
 
 
 class Form(NamedTuple):
@@ -42,13 +44,15 @@ class Form(NamedTuple):
     family: Family
     shares: Shares
     reason: str | None
-    notes: list[str]
+    notes: list[Notice]
 
 
 def suited_form(sample: Sample, shares: Shares) -> Form:
     """The normal mixture, unless the outcome speaks against it or cannot show its classes."""
     normals, categories = quick_mixture(sample, shares), shares.categories
     is_pinned = categories.is_pinned(sample.units)
+    if not is_pinned and _is_heaped(sample.outcome):
+        return _unpinned(sample, shares, "the outcome is heaped, and a heap can pass for a class")
     if not is_pinned and _widest_gap(normals) < _CLEAR_GAP:
         return _unpinned(sample, shares, "the outcome shows no clear gap between its classes")
     p_value = min(mixture_p_values(sample, categories, normals, np.random.default_rng(0)))
@@ -64,16 +68,29 @@ def suited_form(sample: Sample, shares: Shares) -> Form:
 
 def _unpinned(sample: Sample, shares: Shares, reason: str) -> Form:
     """Only a register's shares are left to tell how often a category is wrong."""
-    if shares.is_anchored:
-        return Form(Unpinned(), shares, reason, [])
     columns = shares.categories.vague(sample.units) or shares.categories.columns
-    note = (
+    if shares.is_anchored:
+        note = Notice(
+            "matrix_from_register",
+            f"Only the register's shares tell how often {listing(columns)} is wrong. Whatever else "
+            "goes with those shares can pass for an effect of the categories, so their "
+            "coefficients' intervals may be too narrow. The areas' estimates depend little on "
+            "that. For the coefficients, give transition= or validation=.",
+        )
+        return Form(Unpinned(), shares, reason, [note])
+    note = Notice(
+        "classes_not_identified",
         f"The true categories of {listing(columns)} are not identified, since nothing in the data "
         "tells how often they are wrong. The areas' estimates are about those of a model that "
-        f"ignores the errors, and the coefficients rest on the priors. {TO_IDENTIFY}"
+        f"ignores the errors, and the coefficients rest on the priors. {TO_IDENTIFY}",
     )
     held = shares if shares.known is not None else pooled_shares(shares, sample.units)
     return Form(Unpinned(), held, reason, [note])
+
+
+def _is_heaped(outcome: Floats) -> bool:
+    commonest = np.unique(outcome, return_counts=True)[1].max()
+    return bool(commonest > max(_HEAP * len(outcome), 4))
 
 
 def _is_far_apart(normals: Normals) -> bool:

@@ -15,6 +15,7 @@ from saeme_pymc.components.outcomes.family import Family
 from saeme_pymc.factories.unit.choose.pilot import pilot_fit
 from saeme_pymc.inputs.samples import Sample
 from saeme_pymc.inputs.unit_survey import CLUSTER
+from saeme_pymc.notices import Notice
 from saeme_pymc.numerics.groups import group_sums
 
 # Beyond both, too many areas miss the rare units that weigh most (models/survey_designs).
@@ -72,7 +73,7 @@ def weights_test(sample: Sample, relative: Floats, working: Working) -> pd.DataF
     return table.rename_axis("test")
 
 
-def informative_notes(sample: Sample, relative: Floats, working: Working) -> list[str]:
+def informative_notes(sample: Sample, relative: Floats, working: Working) -> list[Notice]:
     """Warn where selection follows the outcome so closely that the intervals may not hold."""
     assert sample.survey is not None
     counted = sample.survey.weight > 0
@@ -83,10 +84,13 @@ def informative_notes(sample: Sample, relative: Floats, working: Working) -> lis
     if abs(correlation) < _STRONG_CORRELATION or effect < _LARGE_EFFECT:
         return []
     return [
-        f"The weights vary widely within areas (design effect {effect:.1f}) and follow the "
-        f"outcome closely (correlation {correlation:.2f}). The model allows for that, but an area "
-        "that missed its rare heavy units shows no sign of it, so the intervals may be somewhat "
-        "too narrow. Add the variables that the selection rests on as covariates."
+        Notice(
+            "informative_weights",
+            f"The weights vary widely within areas (design effect {effect:.1f}) and follow the "
+            f"outcome closely (correlation {correlation:.2f}). The model allows for that, but an "
+            "area that missed its rare heavy units shows no sign of it, so the intervals may be "
+            "somewhat too narrow. Add the variables that the selection rests on as covariates.",
+        )
     ]
 
 

@@ -17,6 +17,7 @@ from saeme_pymc.components.outcomes.spreads import Even, Spread, spread_by_area
 from saeme_pymc.errors import InputError, check_choice, listing, read_flag
 from saeme_pymc.factories.unit.choose.form import TO_IDENTIFY, Form, suited_form
 from saeme_pymc.inputs.samples import Sample
+from saeme_pymc.notices import Notice
 
 ResidualsName = Literal["normal", "flexible"]
 
@@ -64,14 +65,21 @@ def form_of(sample: Sample, shares: Shares, asked: Family, options: OutcomeOptio
     outcome, notes = sample.design.formula.outcome, []
     if options.transform is None and not _is_evenly_spread(sample):
         notes.append(
-            f"{outcome} is very skewed or its spread follows its level. Flexible residuals then "
-            "track each area's typical value and not its mean, so the intervals may be much too "
-            "narrow. Add a transform, or leave residuals= out."
+            Notice(
+                "uneven_spread",
+                f"{outcome} is very skewed or its spread follows its level. Flexible residuals "
+                "then track each area's typical value and not its mean, so the intervals may be "
+                "much too narrow. Add a transform, or leave residuals= out.",
+            )
         )
     if (vague := shares.categories.vague(sample.units)) and not shares.is_anchored:
         notes.append(
-            f"The true categories of {listing(vague)} are not identified, since flexible residuals "
-            f"can give {outcome} much the same shape as its classes would. {TO_IDENTIFY}"
+            Notice(
+                "classes_not_identified",
+                f"The true categories of {listing(vague)} are not identified, since flexible "
+                f"residuals can give {outcome} much the same shape as its classes would. "
+                f"{TO_IDENTIFY}",
+            )
         )
     return Form(asked, shares, None, notes)
 

@@ -26,6 +26,7 @@ from saeme_pymc.inputs.labels import positions
 from saeme_pymc.inputs.samples import Sample
 from saeme_pymc.inputs.unit_survey import CLUSTER
 from saeme_pymc.inputs.units import Units
+from saeme_pymc.notices import Notice
 from saeme_pymc.numerics.groups import distinct_rows
 
 _LEAST_REST = 0.1  # of its weight, what a unit that was almost certain to be sampled keeps
@@ -42,7 +43,7 @@ class Weighting(NamedTuple):
     powers: Floats | None
     effects: tuple[Effect, ...]
     tables: dict[str, pd.DataFrame]
-    notes: list[str]
+    notes: list[Notice]
 
 
 def weighting(
@@ -76,7 +77,7 @@ def _cluster_effect(sample: Sample, relative: Floats) -> Clusters:
     return Clusters(Grouping(CLUSTER, clusters.levels), np.maximum(own, _LIGHTEST_CLUSTER))
 
 
-def _few_clusters_notes(sample: Sample) -> list[str]:
+def _few_clusters_notes(sample: Sample) -> list[Notice]:
     """Unequal weights leave an area of few clusters with the worth of one or two."""
     if not _has_clusters(sample):
         return []
@@ -86,9 +87,13 @@ def _few_clusters_notes(sample: Sample) -> list[str]:
     if typical > _FEW_CLUSTERS:
         return []
     return [
-        f"A typical area has only {typical:g} of the survey's clusters, with unequal weights. The "
-        "areas' own effects are then hard to tell from the clusters', and the intervals may be "
-        "somewhat too narrow. Add covariates of the areas or the clusters, if you have any."
+        Notice(
+            "few_clusters",
+            f"A typical area has only {typical:g} of the survey's clusters, with unequal weights. "
+            "The areas' own effects are then hard to tell from the clusters', and the intervals "
+            "may be somewhat too narrow. Add covariates of the areas or the clusters, if you have "
+            "any.",
+        )
     ]
 
 

@@ -115,7 +115,9 @@ def simulated(data: UnitData, draws: Draws, request: Request, rng: np.random.Gen
     for (key, one), theta in zip(request.indicators.items(), figures, strict=True):
         own = undefined_notes(key, theta, index) + (beside.line_notes() if one.needs_line else [])
         own += ceiling_notes(key, one, theta, index, data.scale.bounds[1])
-        found[key] = GroupMeans(theta, index, beside.columns(one), own + notes)
+        found[key] = GroupMeans(
+            theta, index, beside.columns(one), own + notes, beside.respondents()
+        )
     least = min(data.scale.bounds[0], census.least_observed)
     return Found(found, tables, least >= 0, data.is_transformed)
 

@@ -19,6 +19,7 @@ from saeme_pymc.factories.unit.hierarchy import mixture_of
 from saeme_pymc.inputs.samples import Sample
 from saeme_pymc.inputs.unit_survey import CLUSTER
 from saeme_pymc.inputs.units import Units
+from saeme_pymc.notices import Notice
 from saeme_pymc.numerics.groups import distinct_rows
 
 _FEWEST_FOR_SHAPE = 30
@@ -108,7 +109,7 @@ def _between_pieces(sample: Sample, weighted: Units, residuals: Residuals, draws
     return pooled * squares(weighted.size) + unknown * squares(residuals.slope)
 
 
-def shape_notes(data: UnitData, residuals: Residuals) -> list[str]:
+def shape_notes(data: UnitData, residuals: Residuals) -> list[Notice]:
     """Under a transform, every estimate rests on the errors' whole distribution."""
     scores = residuals.standardised
     if not data.is_transformed or len(scores) < _FEWEST_FOR_SHAPE:
@@ -121,14 +122,17 @@ def shape_notes(data: UnitData, residuals: Residuals) -> list[str]:
     if data.continuous.residuals_name == "normal":
         remedy = "Use residuals='flexible'."
     return [
-        f"The residuals of {data.scale.describe(data.sample.design.formula.outcome)} are not "
-        f"normal on the model's own terms: their skewness is {skewness:.1f} and their excess "
-        f"kurtosis {kurtosis:.1f}. Means, poverty rates and inequality may then be biased, with "
-        f"intervals that are too narrow. {remedy}"
+        Notice(
+            "residuals_not_normal",
+            f"The residuals of {data.scale.describe(data.sample.design.formula.outcome)} are not "
+            f"normal on the model's own terms: their skewness is {skewness:.1f} and their excess "
+            f"kurtosis {kurtosis:.1f}. Means, poverty rates and inequality may then be biased, "
+            f"with intervals that are too narrow. {remedy}",
+        )
     ]
 
 
-def mixture_notes(data: UnitData, draws: Draws, rng: np.random.Generator) -> list[str]:
+def mixture_notes(data: UnitData, draws: Draws, rng: np.random.Generator) -> list[Notice]:
     """The two tests of the normal mixture, each the median over a few draws."""
     mixture = mixture_of(data, data.sample.units, draws, np)
     spread = np.sqrt(unit_variance(draws) + mixture.variance)
@@ -149,15 +153,18 @@ def mixture_notes(data: UnitData, draws: Draws, rng: np.random.Generator) -> lis
     if data.categories.concentrations:
         needs = " with the matrix given in transition=, or else robust left out"
     return [
-        f"The mixture may be using the categories of {listing(columns)} to fit the outcome's "
-        f"shape: {' and '.join(faults)}. Its contrasts and intervals may then be wrong. Use the "
-        f"robust form, robust=True{needs}."
+        Notice(
+            "mixture_misled",
+            f"The mixture may be using the categories of {listing(columns)} to fit the outcome's "
+            f"shape: {' and '.join(faults)}. Its contrasts and intervals may then be wrong. Use "
+            f"the robust form, robust=True{needs}.",
+        )
     ]
 
 
 def weak_matrix_notes(
     categories: Misclassified, draws: Draws, rng: np.random.Generator
-) -> list[str]:
+) -> list[Notice]:
     """Warn if the data leave a vague prior on a matrix almost as wide as it was."""
     weak = []
     for name, alpha in categories.concentrations.items():
@@ -171,7 +178,10 @@ def weak_matrix_notes(
     if not weak:
         return []
     return [
-        f"The data hardly move the transition matrix of {listing(weak)} from its prior, so the "
-        "size of its coefficients rests on that prior. Give the matrix, or a prior from a "
-        "validation sample; then robust=True is also open to you."
+        Notice(
+            "weak_matrix",
+            f"The data hardly move the transition matrix of {listing(weak)} from its prior, so the "
+            "size of its coefficients rests on that prior. Give the matrix, or a prior from a "
+            "validation sample; then robust=True is also open to you.",
+        )
     ]

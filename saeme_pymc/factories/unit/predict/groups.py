@@ -39,13 +39,15 @@ def group_means(
     theta = means @ (membership(groups.codes, len(sizes)) * (amounts / sizes[groups.codes])).T
 
     extras: dict[str, Floats | Ints] = {}
+    respondents = None
     if (target.sampled >= 0).any():
         codes = np.where(target.sampled >= 0, groups.codes[target.sampled], -1)
         extras = direct_columns(sample, Coded(groups.levels, codes), sizes)
+        respondents = sample.respondents(Coded(groups.levels, codes))
     notes = target_notes(target, sample)
     if fitted is None and not data.is_exact:  # its classes have met no population
         notes += overall_notes(theta, extras)
-    return GroupMeans(theta, groups.levels, extras | {"size": sizes}, notes)
+    return GroupMeans(theta, groups.levels, extras | {"size": sizes}, notes, respondents)
 
 
 def _level(parts: pd.Index, name: str) -> Coded:

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, field, replace
-from typing import ClassVar, Unpack
+from typing import TYPE_CHECKING, ClassVar, Unpack
 
 import numpy as np
 import pandas as pd
@@ -27,23 +27,29 @@ from saeme_pymc.factories.unit.predict.closed import in_closed_form
 from saeme_pymc.factories.unit.predict.domains import draw_domains
 from saeme_pymc.factories.unit.predict.overall import overall_notes
 from saeme_pymc.factories.unit.predict.population import Target, merged_target, target_notes
+from saeme_pymc.factories.unit.predict.sampleless import needed_draws, without_sample
 from saeme_pymc.factories.unit.read import read_listed
 from saeme_pymc.files.batches import lacks_column
-from saeme_pymc.inputs.populations import own_composition_note
 from saeme_pymc.inputs.samples import POPULATION_KEYWORDS, PopulationOptions
 from saeme_pymc.inputs.table import digest
+from saeme_pymc.notices import Notice
 from saeme_pymc.numerics.blocks import blocks, draws_in
 from saeme_pymc.numerics.groups import group_sums
 from saeme_pymc.records import record
+from saeme_pymc.results.basis import of_units
 from saeme_pymc.results.context import Context
 from saeme_pymc.results.disclosure import NEEDS_SAMPLE
 from saeme_pymc.results.findings import Findings
 from saeme_pymc.results.redraw import flat_draws, for_population, with_draws
 from saeme_pymc.results.result import Result
 
-_ALL_PREDICTED = (
+if TYPE_CHECKING:
+    import xarray as xr
+
+_ALL_PREDICTED = Notice(
+    "all_units_predicted",
     "The fit was saved without its microdata, so every unit was predicted, even a sampled one. "
-    "Where much of an area was sampled, the fit that has them is more precise."
+    "Where much of an area was sampled, the fit that has them is more precise.",
 )
 _FEWEST_DRAWS = 9
 _CHECKED_VALUES, _MATCHED_VALUES = 30_000, 1_000_000  # draws × units
@@ -92,17 +98,12 @@ class UnitHook:
             return in_closed_form(data, draws, request, self.denominators, rng)
         return simulated(data, draws, request, rng)
 
-    def without_sample(self) -> "SamplelessHook | None":
-        """A transform, a survey design and covariates with errors all predict from the sample."""
-        data, sample = self.data, self.data.sample
-        if data.is_transformed or sample.survey or data.categories.columns or not data.is_exact:
-            return None
-        nobody = np.zeros(0, dtype=int)
-        empty = replace(
-            sample, units=sample.units.take(nobody), outcome=np.zeros(0), columns={}, powers=None
-        )
-        noisy = replace(data.noisy, error_cov=data.noisy.error_cov[nobody])
-        return SamplelessHook(UnitHook(replace(data, sample=empty, noisy=noisy)))
+    def without_sample(
+        self, posterior: "xr.Dataset", least: int
+    ) -> "tuple[SamplelessHook, xr.Dataset] | None":
+        """The model alone, less the levels that have fewer than ``least`` respondents."""
+        found = without_sample(self.data, posterior, least)
+        return found and (SamplelessHook(UnitHook(found[0]), least), found[1])
 
     def log_likelihood(self, draws: Draws, units: slice) -> Floats:
         """Draws × those sampled units."""
@@ -149,6 +150,7 @@ class SamplelessHook:
     """The model alone. It predicts every unit, since it knows no sampled unit's outcome."""
 
     hook: UnitHook
+    least: int = 0  # respondents in each level that it has kept
 
     keywords: ClassVar[tuple[str, ...]] = POPULATION_KEYWORDS
 
@@ -174,6 +176,14 @@ class SamplelessHook:
         for means in found.indicators.values():
             means.notes[:] = dict.fromkeys([*means.notes, _ALL_PREDICTED])
         return found
+
+    def without_sample(
+        self, posterior: "xr.Dataset", least: int
+    ) -> "tuple[SamplelessHook, xr.Dataset] | None":
+        """It no longer knows its levels' respondents, so it cannot meet a higher bar."""
+        if self.hook.data.sample.units.groups and least > self.least:
+            return None
+        return self, needed_draws(self.hook.data, posterior)
 
 
 @dataclass(frozen=True)
@@ -219,18 +229,18 @@ class UnitFindings:
             tables=tables | self.tables,
             notes=notes,
             context=Context(
+                *of_units(sample, sample.units.areas, data.family.link.bounds),
                 predictor=hook,
                 graph=data.effects[0].neighbours(),
-                bounds=data.family.link.bounds,
                 sampling_variance="unit_means",
                 model_variances=model_variances(
                     sample, on_own_scale(data, residuals, mixture, few), few, hook.denominators
                 ),
                 rate_of_units=data.family.is_binary and sample.survey is None,
                 likelihood_weights=_likelihood_hash(data),
-                own_composition=own_composition_note(self.target),
+                own_composition=self.target is None,
+                unit_sd=float(draws["sigma_unit"].mean()) if "sigma_unit" in draws else None,
                 normal_unit_residuals=data.likelihood.is_linear,
-                out_of=sample.trials,
             ),
         )
 

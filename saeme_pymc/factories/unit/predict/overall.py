@@ -10,11 +10,12 @@ import numpy as np
 from scipy import stats
 
 from saeme_pymc.arrays import Floats, Ints
+from saeme_pymc.notices import Notice
 
 _ALARM = 0.01
 
 
-def overall_notes(theta: Floats, beside: Mapping[str, Floats | Ints]) -> list[str]:
+def overall_notes(theta: Floats, beside: Mapping[str, Floats | Ints]) -> list[Notice]:
     """Warn of a gap beyond chance, given draws × areas and their direct estimates' columns.
 
     Areas count by their sample sizes, which makes the survey's figure nearly its most precise. The
@@ -32,9 +33,12 @@ def overall_notes(theta: Floats, beside: Mapping[str, Floats | Ints]) -> list[st
     if gap <= stats.t.isf(_ALARM / 2, freedom) * error + 1e-9 * abs(survey):
         return []
     return [
-        f"Over all the sampled areas, the model disagrees with the survey: the mean is "
-        f"{draws.mean():.5g} against {survey:.5g} ± {error:.2g}. If the sample is unlike the "
-        "population in the covariates and has no weights for that, the model is correcting it. If "
-        "not, every area may be off alike: check that both tables describe the same people in the "
-        "same codes, and then the transform and any mc or me term."
+        Notice(
+            "disagrees_with_survey",
+            "Over all the sampled areas, the model disagrees with the survey: the mean is "
+            f"{draws.mean():.5g} against {survey:.5g} ± {error:.2g}. If the sample is unlike the "
+            "population in the covariates and has no weights for that, the model is correcting it. "
+            "If not, every area may be off alike: check that both tables describe the same people "
+            "in the same codes, and then the transform and any mc or me term.",
+        )
     ]

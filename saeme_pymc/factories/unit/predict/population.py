@@ -17,6 +17,7 @@ from saeme_pymc.inputs.populations import (
 )
 from saeme_pymc.inputs.samples import Sample
 from saeme_pymc.inputs.units import Units
+from saeme_pymc.notices import Notice
 
 _FEW_ROWS = 1000
 _UNINFORMATIVE = 1e8  # an error variance this many times the covariate's says nothing about it
@@ -88,7 +89,7 @@ def coarsened(units: Units, data: UnitData, draws: Draws) -> Units:
     return units.merged(np.column_stack([units.categories, bins, spread, noisy, read]))
 
 
-def target_notes(target: Target | None, sample: Sample) -> list[str]:
+def target_notes(target: Target | None, sample: Sample) -> list[Notice]:
     """The warnings about a population, or about the lack of one."""
     if target is None:
         return population_notes(None, sample)

@@ -13,6 +13,7 @@ from saeme_pymc.components.outcomes.mixture import Mixture
 from saeme_pymc.inputs.samples import Sample
 from saeme_pymc.inputs.unit_survey import CLUSTER
 from saeme_pymc.inputs.units import Units
+from saeme_pymc.notices import Notice
 
 
 @dataclass(frozen=True)
@@ -57,7 +58,7 @@ def usual_sizes(sample: Sample) -> Floats:
     return np.append(np.maximum(own, overall), overall)
 
 
-def unnamed_notes(sample: Sample, units: Units) -> list[str]:
+def unnamed_notes(sample: Sample, units: Units) -> list[Notice]:
     """Say what size the clusters were taken to have, if the user did not."""
     survey = sample.survey
     if (
@@ -68,7 +69,10 @@ def unnamed_notes(sample: Sample, units: Units) -> list[str]:
         return []
     columns = " and ".join(map(str, sample.units.groups[CLUSTER].levels.names))
     return [
-        f"The population has no {columns}, so its clusters were taken to be as large as the "
-        f"sample's, about {usual_sizes(sample)[-1]:.3g} each. If units were sampled within "
-        "clusters, the intervals are too narrow: add that column, or pass cluster_size=."
+        Notice(
+            "cluster_sizes_assumed",
+            f"The population has no {columns}, so its clusters were taken to be as large as the "
+            f"sample's, about {usual_sizes(sample)[-1]:.3g} each. If units were sampled within "
+            "clusters, the intervals are too narrow: add that column, or pass cluster_size=.",
+        )
     ]
