@@ -145,5 +145,5 @@ def test_a_spec_takes_a_survey_and_a_census_to_a_poverty_map(tmp_path, monkeypat
     assert sae.aggregate(sae.load(out / "results/Model.nc")).draws() == pytest.approx(0.25)
     further = out / "indicators/poverty_gap"
     assert set(pd.read_csv(further / "estimates.csv")["method"]) == {"Gaps", "Model"}
-    expected = found("poverty_gap", line=LINE)["poverty_gap"].draws()
+    expected = found("poverty_gap", line=LINE, seed=1)["poverty_gap"].draws()
     np.testing.assert_allclose(sae.load(further / "results/Model.nc").draws(), expected)

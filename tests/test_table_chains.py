@@ -110,13 +110,16 @@ def test_other_numbers_of_draws_and_a_design(jobs):
 def test_bad_margins(jobs, cars):
     raked = sae.baselines.generalised_raking(**SHARED, outcome="job", margins=CENSUS)
     everybody = TRUTH.index.repeat(TRUTH).to_frame(index=False)
+    cells = jobs.estimates.index.names
+    most = everybody.join(jobs.estimates["estimate"], on=cells)["estimate"]
+    nearly_all = everybody[everybody.groupby(cells).cumcount() < most - 1]  # above half the draws
     for outcome, margins, options, message in [
         (["job"], jobs, {}, "already has every outcome"),
         (["car"], jobs, {"by": ["sex", "home"]}, "has no home"),
         (["job", "car"], raked, {}, "It has Generalised raking"),
         (["job", "car"], [jobs, CENSUS], {}, "It has DataFrame"),
         (["job", "home"], [jobs, cars], {"rake": False}, "Only raking"),
-        (["job", "car"], jobs, {"sample": everybody[::2]}, "more people than some draws"),
+        (["job", "car"], jobs, {"sample": nearly_all}, "more people than some draws"),
     ]:
         with pytest.raises(sae.InputError, match=message):
             table(outcome, margins, known=False, **options)
