@@ -37,6 +37,19 @@ def periods_in(values):
         [dt.date(2018, 3, 15), dt.date(2019, 3, 14), dt.date(2021, 3, 16)],
         pd.PeriodIndex(["2019Q4", "2020Q1", "2020Q3"], freq="Q"),
         pd.Categorical([2018, 2019, 2021]),
+        pd.Categorical([2018, 2019, 2021], ordered=True),
+        pd.Categorical(["99", "00", "02"], ["99", "00", "01", "02"], True),
+        [202252, 202301, 202303],
+        [202052, 202053, 202102],
+        ["2021-W51", "2021-W52", "2022-W02"],
+        ["2019/12/01", "2020/01/01", "2020/03/01"],
+        ["31.12.2019", "31.01.2020", "31.03.2020"],
+        ["12/28/2019", "1/4/2020", "1/18/2020"],
+        ["01/01/2018", "01/01/2019", "01/01/2021"],
+        ["12/2019", "01/2020", "03/2020"],
+        ["Dec 2019", "January 2020", "MAR-2020"],
+        ["15 Dec 2019", "15-Jan-2020", "15mar2020"],
+        ["Dec 15, 2019", "January 15, 2020", "Mar. 15 2020"],
         pd.Categorical(["May", "June", "August"], ["May", "June", "July", "August"], True),
     ],
 )
@@ -45,6 +58,10 @@ def test_every_notation_gives_the_same_steps(values):
     assert periods.times.tolist() == [0, 1, 3]
     assert codes.tolist() == [2, 0, 1, 0]
     assert [periods.place(value, "start") for value in values] == [0, 1, 2]
+
+
+def test_a_day_and_month_that_could_be_either_way_round_are_refused():
+    assert_refused(["01/02/2020", "either way"], periods_in, ["01/01/2020", "01/02/2020"])
 
 
 def test_irregular_gaps_are_measured_by_the_median_one():

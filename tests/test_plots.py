@@ -135,3 +135,12 @@ def test_a_map_lists_what_it_lacks(boundaries, tmp_path):
     assert_refused(["does not exist"], plots.area_map, values, tmp_path / "none.shp")
     (tmp_path / "notes.gpkg").write_text("not a map")
     assert_refused(["cannot be read"], plots.area_map, values, tmp_path / "notes.gpkg")
+
+
+def test_a_map_across_longitude_180_is_in_one_piece():
+    geopandas, shapely = pytest.importorskip("geopandas"), pytest.importorskip("shapely")
+    values = pd.Series([1.0, 2, 3], pd.Index(list("ABC"), name="a"))
+    for wests, span in [([177, 179, -180], (177, 181)), ([-170, -0.5, 170], (-170, 171))]:
+        boxes = [shapely.box(west, -18, west + 1, -17) for west in wests]
+        shapes = geopandas.GeoDataFrame({"a": list("ABC")}, geometry=boxes, crs=4326)
+        assert sae.plots.area_map(values, shapes).get_xlim() == span

@@ -13,6 +13,9 @@ from saeme_pymc.errors import InputError, listing
 
 _YEAR = r"((?:1[6-9]|2[0-2])\d\d)"
 _MONTH, _DAY = r"(0[1-9]|1[0-2])", r"(0[1-9]|[12]\d|3[01])"
+_WEEK = r"(0[1-9]|[1-4]\d|5[0-3])"
+_MONTHS = ("JAN", "FEB", "MAR", "APR", "MAY", "JUN", "JUL", "AUG", "SEP", "OCT", "NOV", "DEC")
+_NAMED = rf"({'|'.join(_MONTHS)})[A-Z]*\.?"
 _REMEDY = (
     "Use years, dates, pandas periods, text such as 2019Q3 or 2019-07, or an ordered category."
 )
@@ -69,6 +72,8 @@ def _of_numbers(numbers: Floats, column: object) -> Floats:
     for pattern in (_YEAR + _MONTH, _YEAR + _MONTH + _DAY):
         if all(found := [re.fullmatch(pattern, text) for text in texts]):
             return _of_dates([_date(*match.groups()) for match in found if match])
+    if all(found := [re.fullmatch(_YEAR + _WEEK, text) for text in texts]):
+        return _of_weeks([(int(match[1]), int(match[2])) for match in found if match])
     varied = len({text[:4] for text in texts}) > 1 and len({text[-1] for text in texts}) > 1
     if varied and all(re.fullmatch(_YEAR + r"\.?[1-4]", text) for text in texts):
         raise InputError(
@@ -77,6 +82,36 @@ def _of_numbers(numbers: Floats, column: object) -> Floats:
             "number them 1, 2, 3."
         )
     return numbers
+
+
+def _of_weeks(weeks: list[tuple[int, int]]) -> Floats:
+    years = range(min(weeks)[0], max(weeks)[0])
+    starts = np.append(0.0, np.cumsum([_weeks_in(year, set(weeks)) for year in years]))
+    return np.array([starts[year - years.start] + week for year, week in weeks])
+
+
+def _weeks_in(year: int, weeks: set[tuple[int, int]]) -> int:
+    """Calendars of weeks differ, so the labels come first, and then ISO 8601."""
+    if (year, 53) in weeks:
+        return 53
+    return 52 if {(year, 52), (year + 1, 1)} <= weeks else dt.date(year, 12, 28).isocalendar().week
+
+
+def _of_written_dates(parts: list[tuple[str, ...]], column: object) -> Floats:
+    """Day and month, in either order, and then the year."""
+    first, second = (max(int(part[k]) for part in parts) for k in (0, 1))
+    if max(first, second) <= 12 and len({part[:2] for part in parts}) > 1:
+        example = next(("/".join(p) for p in parts if int(p[0]) != int(p[1])), "/".join(parts[0]))
+        raise InputError(
+            f"{column} has dates such as {example}, where the day and the month could be either "
+            "way round. Convert them with pd.to_datetime(..., dayfirst=...), or write 2019-07-31."
+        )
+    day, month = (1, 0) if second > 12 else (0, 1)
+    return _of_dates([_date(part[2], part[month], part[day]) for part in parts])
+
+
+def _named_month(name: str) -> str:
+    return str(_MONTHS.index(name[:3]) + 1)
 
 
 def _date(year: str, month: str, day: str = "1") -> pd.Timestamp:
@@ -96,7 +131,14 @@ def _span(first: str, last: str) -> float:
 _NOTATIONS: dict[str, Callable[..., float | pd.Timestamp]] = {
     _YEAR + r"[-/–](\d\d|\d{4})": _span,
     _YEAR + r"[-/M]" + _MONTH: _date,
-    _YEAR + "-" + _MONTH + "-" + _DAY: _date,
+    _YEAR + r"[-/.](\d\d?)[-/.](\d\d?)(?:[ T]00:00(?::00)?)?": _date,
+    r"(0?[1-9]|1[0-2])[-/.]" + _YEAR: lambda month, year: _date(year, month),
+    _NAMED + r",?[- ]?" + _YEAR: lambda name, year: _date(year, _named_month(name)),
+    _YEAR + r"[- ]?" + _NAMED: lambda year, name: _date(year, _named_month(name)),
+    r"(\d\d?)[- ]?" + _NAMED + r"[- ]?" + _YEAR: (
+        lambda day, name, year: _date(year, _named_month(name), day)
+    ),
+    _NAMED + r" (\d\d?),? " + _YEAR: lambda name, day, year: _date(year, _named_month(name), day),
     _YEAR + r"[- ]?Q([1-4])": lambda year, quarter: 4 * int(year) + int(quarter),
     r"Q([1-4])[- ]?" + _YEAR: lambda quarter, year: 4 * int(year) + int(quarter),
     _YEAR + r"[- ]?[HS]([12])": lambda year, half: 2 * int(year) + int(half),
@@ -108,6 +150,10 @@ def _of_text(texts: list[str], column: object) -> Floats | None:
     plain = [text.strip().upper() for text in texts]
     if all(re.fullmatch(_NUMBER, text) for text in plain):
         return _of_numbers(np.array(plain, dtype=float), column)
+    if all(found := [re.fullmatch(_YEAR + "-?W" + _WEEK, text) for text in plain]):
+        return _of_weeks([(int(match[1]), int(match[2])) for match in found if match])
+    if all(found := [re.fullmatch(r"(\d\d?)[-/.](\d\d?)[-/.]" + _YEAR, text) for text in plain]):
+        return _of_written_dates([match.groups() for match in found if match], column)
     for pattern, read in _NOTATIONS.items():
         if all(found := [re.fullmatch(pattern, text) for text in plain]):
             places = [read(*match.groups()) for match in found if match]

@@ -218,6 +218,11 @@ def _check_function(name: str, expression: str) -> None:
             f"{expression} is a function of an {name} term, whose error would not be the one "
             f"given. Make the column in your table, and put {name}(...) around that."
         )
+    if name == "offset":
+        raise InputError(
+            f"A formula takes no {expression}. For a count's offset(log(e)), pass exposure='e' to "
+            "unit_level. For any other, subtract it from the outcome."
+        )
     if name not in _FUNCTIONS:
         known = [function for function in _FUNCTIONS if "." not in function]
         raise InputError(

@@ -83,7 +83,7 @@ def periods_of(labels: pd.Index) -> Periods:
     if isinstance(labels, pd.CategoricalIndex):
         plain = labels.categories[labels.codes].rename(labels.name)
     places = places_in_time(plain)
-    if places is None and isinstance(labels, pd.CategoricalIndex) and labels.ordered:
+    if isinstance(labels, pd.CategoricalIndex) and labels.ordered and _differ(places, labels):
         plain, places = labels, np.asarray(labels.codes, dtype=float)
     if places is None:
         raise no_order(plain)
@@ -92,6 +92,11 @@ def periods_of(labels: pd.Index) -> Periods:
     if len(twice := np.flatnonzero(np.diff(places) == 0)):
         raise two_ways(labels.name, plain[twice[0] : twice[0] + 2].tolist())
     return Periods(plain, np.append(0.0, np.cumsum(_in_steps(np.diff(places)))))
+
+
+def _differ(places: Floats | None, labels: pd.CategoricalIndex) -> bool:
+    """A category's own order wins. Where its labels agree with that, they give the gaps."""
+    return places is None or bool((np.diff(places[np.argsort(labels.codes)]) < 0).any())
 
 
 def _in_steps(gaps: Floats) -> Floats:

@@ -6,6 +6,7 @@ from typing import (
     TypeAlias,
 )
 
+import numpy as np
 import pandas as pd
 
 from saeme_pymc.errors import InputError, counted
@@ -54,7 +55,22 @@ def read_boundaries(source: Boundaries, areas: pd.Index) -> Shapes:
         shapes = shapes.set_geometry(shapes.make_valid()).dissolve(areas.name)
     remedy = "Add their boundaries, or check that both use the same codes."
     locate(areas, shapes.index, "the estimates", "boundaries", "area", remedy)
-    return shapes
+    return _in_one_piece(shapes)
+
+
+def _in_one_piece(shapes: Shapes) -> Shapes:
+    """Areas on both sides of longitude 180 are drawn together, with the west counted past it."""
+    import shapely
+
+    if shapes.crs is None or not shapes.crs.is_geographic:
+        return shapes
+    outlines = shapes.geometry.to_numpy()
+    longitudes = shapely.get_coordinates(outlines)[:, 0]
+    west, _, east, _ = shapely.bounds(shapely.get_parts(outlines)).T
+    if ((west < 0) & (east >= 0)).any() or np.ptp(longitudes % 360) >= np.ptp(longitudes) - 1:
+        return shapes
+    moved = shapely.transform(outlines, lambda xy: np.column_stack([xy[:, 0] % 360, xy[:, 1]]))
+    return shapes.assign(**{shapes.active_geometry_name: moved}).set_crs(shapes.crs)
 
 
 def _read_file(path: str | PathLike[str]) -> Shapes:
