@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from saeme_pymc.factories.table.factory import table
     from saeme_pymc.factories.unit.factory import unit_level
     from saeme_pymc.files import read_table
+    from saeme_pymc.files.population import Population
     from saeme_pymc.hooks.benchmarking import benchmark
     from saeme_pymc.hooks.change import change
     from saeme_pymc.hooks.covariates import true_covariate
@@ -25,6 +26,7 @@ if TYPE_CHECKING:
     from saeme_pymc.hooks.rounding import whole_numbers
     from saeme_pymc.hooks.summaries import aggregate, exceedance, ranks
     from saeme_pymc.inputs.neighbours import neighbours_of
+    from saeme_pymc.inputs.sampling_design import Design
     from saeme_pymc.reports.comparison import Comparison, compare
     from saeme_pymc.results.result import Result
     from saeme_pymc.storage.loading import load
@@ -33,11 +35,11 @@ if TYPE_CHECKING:
 _MODULES = ("baselines", "checks", "datasets", "masking", "plots", "studies")
 
 __all__ = [
-    "Comparison", "InputError", "Model", "Result", "SaemeWarning", "aggregate", "area_level",
-    "baselines", "benchmark", "change", "checks", "compare", "datasets", "exceedance", "indicators",
-    "load", "masked_area_level", "masking", "neighbours_of", "plots", "poststratify", "rake",
-    "ranks", "read_table", "smooth_variances", "studies", "table", "true_covariate", "unit_level",
-    "whole_numbers",
+    "Comparison", "Design", "InputError", "Model", "Population", "Result", "SaemeWarning",
+    "aggregate", "area_level", "baselines", "benchmark", "change", "checks", "compare", "datasets",
+    "exceedance", "indicators", "load", "masked_area_level", "masking", "neighbours_of", "plots",
+    "poststratify", "rake", "ranks", "read_table", "smooth_variances", "studies", "table",
+    "true_covariate", "unit_level", "whole_numbers",
 ]  # fmt: skip
 
 

@@ -4,7 +4,9 @@ from importlib import import_module
 
 HOMES = {
     "Comparison": "reports.comparison",
+    "Design": "inputs.sampling_design",
     "Model": "factories.model",
+    "Population": "files.population",
     "Result": "results.result",
     "aggregate": "hooks.summaries",
     "area_level": "factories.area.factory",

@@ -92,6 +92,7 @@ ESTIMATORS = {
     "fay_herriot, by year": lambda p: _B.fay_herriot("y ~ 1", **_by_year(p)),
     "ybarra_lohr": lambda p: _B.ybarra_lohr("y ~ me(w, var=0.001)", **_by_area(p)),
     "nested_error": lambda p: _B.nested_error("y ~ x + trade", **_by_unit(p)),
+    "greg": lambda p: _B.greg("y ~ x + trade", **_by_unit(p), weight="weight"),
     "mc_simex": lambda p: _B.mc_simex(
         "y ~ x + mc(z)", **_by_unit(p), transition=_MATRIX, population_labels="observed",
         simulations=3, seed=1,

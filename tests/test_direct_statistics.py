@@ -15,7 +15,9 @@ def quintile_share(y, w):
     low, high = (
         np.quantile(np.repeat(y, w), p, method="averaged_inverted_cdf") for p in (0.2, 0.8)
     )
-    return np.average(y, weights=w * (y > high)) / np.average(y, weights=w * (y <= low))
+    fifths = np.sort(np.repeat(y, 5 * w)).reshape(5, -1).mean(axis=1)  # these split a tie
+    rich = fifths[-1] if (y == high).sum() > 1 else np.average(y, weights=w * (y > high))
+    return rich / (fifths[0] if (y == low).sum() > 1 else np.average(y, weights=w * (y <= low)))
 
 
 def mean_of(values):

@@ -15,7 +15,7 @@ from saeme_pymc.baselines.common_bias import (
 )
 from saeme_pymc.baselines.direct import DirectMoments
 from saeme_pymc.baselines.period_correlation import pooled_correlation
-from saeme_pymc.baselines.smoothing import smooth
+from saeme_pymc.baselines.smoothing import joint_moments, smooth
 from saeme_pymc.components.outcomes.identity import Identity
 from saeme_pymc.components.outcomes.transform import Transform
 from saeme_pymc.errors import InputError, counted, listing, suggestion
@@ -79,10 +79,15 @@ def _respondents(direct: Result, index: pd.Index) -> pd.Series | None:
 
 def _moments(direct: Result) -> DirectMoments:
     check_result(direct, "direct")
-    raw = direct._context.direct_moments
-    if not (isinstance(raw, DirectMoments) and direct._context.is_direct):
+    if not direct._context.is_direct:
         raise InputError(
             f"direct must be the result of baselines.direct, as it was made, not {direct.method}."
+        )
+    raw = joint_moments(direct)
+    if raw.index.nlevels > 1 + (raw.periods is not None):
+        raise InputError(
+            f"These direct estimates are by {listing(raw.index.names)}, and an area-level model "
+            "has one row for each area. Join those columns into one, and pass it as area= to both."
         )
     return raw
 

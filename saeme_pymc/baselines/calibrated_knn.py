@@ -12,7 +12,21 @@ from saeme_pymc.baselines.knn.calibration import design_effect, integrator_varia
 from saeme_pymc.baselines.knn.combinations import check_combination
 from saeme_pymc.baselines.knn.imputation import impute
 from saeme_pymc.baselines.knn.reading import Columns, read_population
-from saeme_pymc.errors import check_choice, check_level, check_seed, check_whole, read_flag
+from saeme_pymc.errors import (
+    InputError,
+    check_choice,
+    check_level,
+    check_seed,
+    check_whole,
+    read_flag,
+)
+from saeme_pymc.files.population import (
+    Population,
+    as_table,
+    one_population,
+    unused_population_notes,
+)
+from saeme_pymc.inputs.sampling_design import Design, one_design, unused_notes
 from saeme_pymc.inputs.table import table_of
 from saeme_pymc.results.basis import without_model
 from saeme_pymc.results.context import Context
@@ -22,13 +36,13 @@ from saeme_pymc.results.summary import as_parameters, from_mse
 
 
 def calibrated_knn(
-    population: pd.DataFrame,
+    population: pd.DataFrame | Population,
     *,
     outcome: str,
     features: Sequence[str],
     area: str,
     in_big_data: str,
-    weight: str,
+    weight: str | None = None,
     k: int | Sequence[int] | None = None,
     select_features: bool | None = None,
     nominal: Sequence[str] = (),
@@ -48,6 +62,7 @@ def calibrated_knn(
     copies: str | None = None,
     big_data: pd.DataFrame | None = None,
     misreported: Sequence[float] | Literal["estimate"] | None = None,
+    design: Design | None = None,
 ) -> Result:
     """Area totals in which each unobserved unit is imputed from its nearest donors.
 
@@ -106,6 +121,8 @@ def calibrated_knn(
     misreported
         With ``big_data``, the chances that the survey reports a member as outside it, and a
         non-member as in it. ``"estimate"`` estimates the first and takes the second as zero.
+    design
+        A ``sae.Design``, in place of the keywords that name its columns.
 
     Returns
     -------
@@ -157,12 +174,19 @@ def calibrated_knn(
     check_level(level)
     check_seed(seed)
     area_effect = read_flag("area_effect", area_effect)
+    design = one_design(design, Design(weight=weight, strata=strata, cluster=cluster))
+    weight, strata, cluster = design.weight, design.strata, design.cluster
+    if weight is None:
+        raise InputError("calibrated_knn needs the survey's weights. Pass weight= or design=.")
+    listed = one_population(population)
+    unused = unused_notes(design, "calibrated_knn", ["weight", "strata", "cluster"])
+    unused += unused_population_notes(listed, "calibrated_knn", used=[])
     columns = Columns(
         outcome, area, in_big_data, weight, big_outcome, in_scope, copies, strata, cluster
     )
     unlinked = big_data is not None
     check_combination(columns, statistic, mse, negative_weights, area_effect, unlinked, misreported)
-    table = table_of(population, "population", area)
+    table = table_of(as_table(listed, None), "population", area)
     units = read_population(table, columns, features, nominal, big_data, misreported, area_effect)
     survey, groups = units.survey, {area: units.donor_area}
     if region is not None:
@@ -244,7 +268,7 @@ def calibrated_knn(
         estimates=estimates.assign(**of_paper, **extras),
         parameters=as_parameters(national),
         level=level,
-        warnings=list(dict.fromkeys(notes)),
+        warnings=list(dict.fromkeys(notes + unused)),
         tables=tables,
         provenance={
             "options": options | {key: value for key, value in further.items() if value},

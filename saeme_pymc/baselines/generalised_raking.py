@@ -9,6 +9,7 @@ from scipy import sparse
 from saeme_pymc.errors import check_level, counted
 from saeme_pymc.inputs.cross_table import CrossTable, read_cross_table, shares
 from saeme_pymc.inputs.margins import margins_table, meet
+from saeme_pymc.inputs.sampling_design import Design, one_design, unused_notes
 from saeme_pymc.notices import Notice
 from saeme_pymc.numerics.blocks import blocks
 from saeme_pymc.numerics.groups import membership
@@ -35,6 +36,7 @@ def generalised_raking(
     sample_size: str | None = None,
     structural_zeros: pd.DataFrame | Sequence[pd.DataFrame] | None = None,
     level: float = 0.95,
+    design: Design | None = None,
 ) -> Result:
     """The design-based table: the sample's weights, scaled until they meet the census.
 
@@ -69,6 +71,8 @@ def generalised_raking(
         Impossible cells: each row rules out the cells that match it on the frame's columns.
     level
         The probability of the intervals.
+    design
+        A ``sae.Design``, in place of the keywords that name its columns.
 
     Returns
     -------
@@ -96,6 +100,7 @@ def generalised_raking(
     {'No': 247, 'Yes': 537}
     """
     check_level(level)
+    design = one_design(design, Design(weight=weight, cluster=cluster))
     table = read_cross_table(
         sample,
         outcome=outcome,
@@ -104,12 +109,12 @@ def generalised_raking(
         margins=margins,
         totals=totals,
         count=count,
-        weight=weight,
+        weight=design.weight,
         sample_count=sample_count,
         estimate=estimate,
         sample_size=sample_size,
         structural_zeros=structural_zeros,
-        cluster=cluster,
+        cluster=design.cluster,
     )
     fitted = calibrated(table)
     seen, counted_fully = table.sample.counts > 0, _counted_fully(table)
@@ -146,7 +151,7 @@ def generalised_raking(
         outcome=table.outcome,
         estimates=estimates.assign(**table.extras()),
         level=level,
-        warnings=notes,
+        warnings=notes + unused_notes(design, "generalised_raking", ["weight", "cluster"]),
         tables={"margins": margins_table(table.margins, fitted.reshape(1, -1))},
         provenance=table.provenance(),
         _context=Context(

@@ -10,6 +10,12 @@ from scipy.linalg import fractional_matrix_power
 
 from saeme_pymc.baselines.nested_error import NestedError, NestedErrorPredictor, fit_nested_error
 from saeme_pymc.errors import InputError, check_level, check_seed, check_whole, listing
+from saeme_pymc.files.population import (
+    Population,
+    as_table,
+    one_population,
+    unused_population_notes,
+)
 from saeme_pymc.inputs.kinds import Transitions
 from saeme_pymc.inputs.populations import (
     population_notes,
@@ -17,6 +23,7 @@ from saeme_pymc.inputs.populations import (
     require_labels,
 )
 from saeme_pymc.inputs.samples import Sample, read_sample, read_transitions
+from saeme_pymc.inputs.sampling_design import Design, one_design, unused_notes
 from saeme_pymc.inputs.transition import check_invertible
 from saeme_pymc.notices import Notice
 from saeme_pymc.numerics.groups import choose
@@ -36,12 +43,13 @@ def mc_simex(
     *,
     area: str,
     transition: Transitions,
-    population: pd.DataFrame | None = None,
+    population: pd.DataFrame | Population | None = None,
     count: str | int | None = None,
     population_labels: Literal["true", "observed"] | None = None,
     simulations: int = 50,
     seed: int | None = None,
     level: float = 0.95,
+    design: Design | None = None,
 ) -> Result:
     """The nested-error model, corrected for misclassification by simulation and extrapolation.
 
@@ -71,6 +79,8 @@ def mc_simex(
         The same seed gives the same result.
     level
         The probability of the intervals.
+    design
+        A ``sae.Design``. The method allows for no part of one, and warns of that.
 
     Returns
     -------
@@ -108,7 +118,10 @@ def mc_simex(
     check_level(level)
     check_seed(seed)
     check_whole("simulations", simulations, least=2)
-    data, _, notes = read_sample(formula, sample, area, count, population_labels)
+    listed = one_population(population, count, population_labels)
+    data, _, notes = read_sample(formula, sample, area, listed.count, listed.labels)
+    notes += unused_notes(one_design(design, Design()), "mc_simex", [])
+    notes += unused_population_notes(listed, "mc_simex")
     known, columns = read_transitions(transition, data.design), data.design.formula.misclassified
     if not columns or set(known) != set(columns):
         raise InputError(
@@ -117,16 +130,16 @@ def mc_simex(
         )
     for name, matrix in known.items():
         check_invertible(matrix, name, data.design.levels[name])
-    if population is not None:
+    if (frame := as_table(listed, sample)) is not None:
         require_labels(data)
-    target = None if population is None else read_population(population, data)
+    target = None if frame is None else read_population(frame, data)
     steps, powers, more = _powers([known[name] for name in columns], columns)
     seed = int(np.random.default_rng().integers(2**31)) if seed is None else seed
     rng = np.random.default_rng(seed)
     fits = [[fit_nested_error(data.units, data.outcome)]]
     fits += [[_noisier_fit(data, power, rng) for _ in range(simulations)] for power in powers[1:]]
     # A population with true labels stays as it is; one with observed labels gets noisier too.
-    true = population_labels == "true" and target is not None
+    true = listed.labels == "true" and target is not None
     simex = Simex(
         np.array(steps), fits, [_mixing(data, None if true else power) for power in powers]
     )

@@ -17,6 +17,12 @@ from saeme_pymc.baselines.pseudo_eblup import PseudoEblup, fit_pseudo_eblup
 from saeme_pymc.baselines.sample_means import direct_columns
 from saeme_pymc.baselines.stepwise import Criterion, chosen
 from saeme_pymc.errors import InputError, check_level
+from saeme_pymc.files.population import (
+    Population,
+    as_table,
+    one_population,
+    unused_population_notes,
+)
 from saeme_pymc.inputs.labels import positions
 from saeme_pymc.inputs.populations import population_notes, read_population
 from saeme_pymc.inputs.samples import (
@@ -25,6 +31,7 @@ from saeme_pymc.inputs.samples import (
     Sample,
     read_weighted_sample,
 )
+from saeme_pymc.inputs.sampling_design import Design, one_design, unused_notes
 from saeme_pymc.inputs.table import Table
 from saeme_pymc.inputs.units import Units
 from saeme_pymc.notices import Notice
@@ -42,12 +49,13 @@ def nested_error(
     sample: pd.DataFrame,
     *,
     area: str,
-    population: pd.DataFrame | None = None,
+    population: pd.DataFrame | Population | None = None,
     count: str | int | None = None,
     weight: str | None = None,
     select: Criterion | None = None,
     keep: Sequence[str] = (),
     level: float = 0.95,
+    design: Design | None = None,
 ) -> Result:
     """The unit-level empirical best linear unbiased predictor (EBLUP) of finite-population means.
 
@@ -66,6 +74,8 @@ def nested_error(
         A stepwise search among the formula's terms, as in ``fay_herriot``. It takes no weights.
     level
         The probability of the intervals.
+    design
+        A ``sae.Design``, in place of the keywords that name its columns.
 
     Returns
     -------
@@ -97,6 +107,10 @@ def nested_error(
     {'estimate': 122.6, 'se': 9.3}
     """
     check_level(level)
+    design, listed = one_design(design, Design(weight=weight)), one_population(population, count)
+    weight, frame = design.weight, as_table(listed, sample)
+    unused = unused_notes(design, "nested_error", ["weight"])
+    unused += unused_population_notes(listed, "nested_error")
     if weight is not None and select is not None:
         raise InputError(
             "A weighted fit has no likelihood, and so no AIC or BIC. Choose the covariates "
@@ -104,8 +118,8 @@ def nested_error(
         )
 
     def fitted(text: str) -> Result:
-        read = read_weighted_sample(text, sample, area, count, weight)
-        return _result(*read, population, weight, level)
+        data, table, notes = read_weighted_sample(text, sample, area, listed.count, weight)
+        return _result(data, table, notes + unused, frame, weight, level)
 
     return chosen(fitted, formula, select, keep)
 

@@ -86,17 +86,29 @@ def smooth_variances(
     if not isinstance(data, Result):
         columns = _Columns(outcome, area, sampling_var, sampling_se, size)
         return _smooth_table(data, columns, form, strength)
-    raw = data._context.direct_moments
-    if not isinstance(raw, DirectMoments) or "area_data" not in data.tables:
+    if data._context.direct_moments is None and not data._context.is_direct:
         raise InputError(
             f"smooth_variances takes the result of baselines.direct or a table, not {data.method}."
         )
+    raw = joint_moments(data)
     if any(column is not None for column in (outcome, area, sampling_var, sampling_se)):
         raise InputError("A direct result knows its own columns. Pass only form and strength.")
     former = {f"{name}_raw_var": raw.cov[:, j, j] for j, name in enumerate(raw.names)}
     found = smooth(raw, [form] * len(raw.names), strength)
     n = data.tables["area_data"]["n"]
     return found.moments.columns().assign(n=n, **found.sizes, **former).reset_index()
+
+
+def joint_moments(direct: Result) -> DirectMoments:
+    """The direct estimator's own record of its estimates and their covariances."""
+    raw = direct._context.direct_moments
+    if not isinstance(raw, DirectMoments) or "area_data" not in direct.tables:
+        raise InputError(
+            "This result of baselines.direct does not hold its outcomes' joint sampling errors. "
+            "It was saved without its microdata, or its outcomes are of different units under "
+            "on_missing='each'. Estimate again, with one outcome or with on_missing='exclude'."
+        )
+    return raw
 
 
 class _Columns(NamedTuple):

@@ -1,21 +1,22 @@
 """A survey's strata and clusters, and the design variance of sums by area."""
 
 from dataclasses import dataclass
-from typing import Literal, get_args
+from typing import get_args
 
 import numpy as np
 
 from saeme_pymc.errors import InputError, check_choice, counted
+from saeme_pymc.inputs.sampling_design import Lonely
 from saeme_pymc.inputs.survey import SurveyColumns, read_survey_columns
 from saeme_pymc.inputs.table import Table
 from saeme_pymc.notices import Notice
 from saeme_pymc.numerics.groups import crossed, group_sums
 
-Lonely = Literal["conservative", "certainty", "refuse"]
-
 _LONELY = {
-    "conservative": "Each was compared with the other strata, which overstates the variance.",
-    "certainty": "They were taken as chosen with certainty, and add nothing to the variance.",
+    "conservative": "Its whole contribution was counted as error, which overstates the variance "
+    "(in R's survey, lonely.psu = 'adjust').",
+    "certainty": "It was taken as chosen with certainty, and adds nothing to the variance "
+    "(in R's survey, lonely.psu = 'certainty').",
 }
 _SMALL_FRACTION = 0.05
 
@@ -63,6 +64,10 @@ class Domains:
     def clusters(self) -> np.ndarray:
         """The number of clusters that reach into each area."""
         return np.bincount(self.piece_area, minlength=self.areas)
+
+    def pooled(self) -> "Domains":
+        """The same units as one area."""
+        return cut_by_area(self.design, np.zeros_like(self.area), 1)
 
     def sums(self, values: np.ndarray) -> np.ndarray:
         """The units' values, summed by area."""

@@ -183,13 +183,22 @@ def _counted_quantile(values: Floats, running: Floats, probability: float) -> fl
 
 
 @numba.njit(error_model="numpy")
+def _cut(values: Floats, running: Floats, income: Floats, share: float) -> tuple[float, float]:
+    """The people up to a quantile, and their income. A tie there is split."""
+    boundary = _weighted_quantile(values, running, share)
+    last = np.searchsorted(values, boundary, side="right") - 1
+    is_tied = last > 0 and values[last - 1] == boundary
+    people = share * running[-1] if is_tied else running[last]
+    return people, income[last] - (running[last] - people) * boundary
+
+
+@numba.njit(error_model="numpy")
 def _quintile_share(values: Floats, running: Floats, income: Floats) -> float:
-    poor = np.searchsorted(values, _weighted_quantile(values, running, 0.2), side="right") - 1
-    rest = np.searchsorted(values, _weighted_quantile(values, running, 0.8), side="right") - 1
-    if rest == len(values) - 1 or income[poor] <= 0:
+    poor, of_poor = _cut(values, running, income, 0.2)
+    rest, of_rest = _cut(values, running, income, 0.8)
+    if rest == running[-1] or of_poor <= 0:
         return np.nan
-    rich = (income[-1] - income[rest]) / (running[-1] - running[rest])
-    return rich * running[poor] / income[poor]
+    return (income[-1] - of_rest) / (running[-1] - rest) * poor / of_poor
 
 
 @_kernel(_OUT, _read(2), _read(2, types.intp), _VECTOR, _VECTOR, types.boolean)

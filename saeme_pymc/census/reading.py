@@ -1,6 +1,7 @@
 """A census, checked batch by batch against the sample that a model was fitted to."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -11,10 +12,12 @@ from saeme_pymc.arrays import Floats, Ints, Keys
 from saeme_pymc.census.keys import label_keys, row_keys
 from saeme_pymc.census.store import Records, Store, record_type
 from saeme_pymc.census.tallies import Labels, Moments, Summary
-from saeme_pymc.errors import InputError, counted
+from saeme_pymc.errors import InputError, announce, counted
 from saeme_pymc.files.batches import BATCH_ROWS, Needs, Source, batches_of
+from saeme_pymc.files.streams import NotPlainError
 from saeme_pymc.inputs.groupings import Coded, beside_fitted, read_grouping
 from saeme_pymc.inputs.labels import positions
+from saeme_pymc.inputs.population_labels import level_notes, refuse_total_rows, without_total_rows
 from saeme_pymc.inputs.populations import refuse_means, refuse_plain_counts, with_trials
 from saeme_pymc.inputs.samples import Sample
 from saeme_pymc.inputs.table import Table
@@ -96,8 +99,19 @@ def needs_of(sample: Sample, columns: Columns) -> Needs:
 
 def read_census(population: Source, sample: Sample, columns: Columns, progress: bool) -> Census:
     """Read it once. A row with a count stands for that many units."""
+    needs = needs_of(sample, columns)
+    with suppress(NotPlainError):
+        return _census_of(batches_of(population, needs, progress), sample, columns)
+    return _census_of(batches_of(population, needs, progress, whole=True), sample, columns)
+
+
+def _census_of(batches: Iterator[Table], sample: Sample, columns: Columns) -> Census:
     reader = None
-    for table in batches_of(population, needs_of(sample, columns), progress):
+    for table in batches:
+        if reader is None and len(table.frame) < BATCH_ROWS:
+            table = without_total_rows(table, sample)
+        else:
+            refuse_total_rows(table, sample, columns.by or ())
         table, by = with_groups(table, columns.by, str(sample.units.areas.name))
         reader = reader or _Reader(sample, columns._replace(by=by), table)
         reader.add(table)
@@ -186,6 +200,7 @@ class _Reader:
             levels,
             self.sample.trials is not None,
         )
+        announce(level_notes(self.sample, codes.areas.levels, levels, self.name))
         groups, of_part = (
             read_grouping(one, self.by) for one in (self.groups.table(self.name), parts)
         )

@@ -83,7 +83,7 @@ def read_table(
     Parameters
     ----------
     path
-        The file.
+        The file, or a folder of Parquet files.
     sheet, member
         The name of a workbook's sheet, of a file in a zip archive, or of an object in R's
         ``.rda``. It is needed when several hold tables.
@@ -124,7 +124,9 @@ def read_table(
     with _explained(source), TemporaryDirectory(ignore_cleanup_errors=True) as folder:
         _check_file(source)
         with _parsing():
-            file, member = unpacked(source, member, Path(folder))
+            file = source
+            if not source.is_dir():
+                file, member = unpacked(source, member, Path(folder))
         options = _Options(
             sheet, member, catalogue, encoding, separator, decimal, last_row,
             header=_several(header), skip=_several(skip), names=[*map(str, _several(names))],
@@ -165,9 +167,9 @@ def _read_typed(file: Path, kind: str, asked: _Options, notes: list[Notice]) -> 
     labels, formats = dict[str, dict[object, str]](), dict[str, str]()
     with _parsing():
         if kind == "statistical":
-            frame, labels, formats = read_statistical(file, asked.encoding, asked.catalogue)
+            frame, labels, formats = read_statistical(file, asked.encoding, asked.catalogue, notes)
         elif kind == "R":
-            frame = read_r(file, asked.member, asked.encoding)
+            frame, labels = read_r(file, asked.member, asked.encoding)
         else:
             frame = read_arrow(file, kind)
     if frame.empty:
@@ -213,6 +215,8 @@ def _parsing() -> Iterator[None]:
 
 
 def _check_file(file: Path) -> None:
+    if file.is_dir():
+        return
     if not file.is_file():
         if file.exists():
             raise InputError("It is not a file.")
@@ -223,6 +227,8 @@ def _check_file(file: Path) -> None:
 
 def _kind(file: Path) -> str:
     """The contents decide where they can, since exports are often misnamed."""
+    if file.is_dir():
+        return "parquet"
     with file.open("rb") as opened:
         start = opened.read(300)
     if start[257:262] == b"ustar" or start.startswith(

@@ -17,7 +17,10 @@ _PACKINGS: dict[bytes, Callable[..., IO[bytes] | gzip.GzipFile]] = {
     rb"\xfd7zXZ": lzma.open,
     rb"BZh\d1AY&SY": bz2.open,
 }
-_PAPERS = re.compile(r"(?i)meta.?data|read.?me|notes|licen[cs]e|\.(pdf|html?|xml|json|docx?|md)$")
+_PAPERS = re.compile(
+    r"(?i)meta.?data|read.?me|notes|licen[cs]e|code.?book|dictionary"
+    r"|\.(pdf|html?|xml|json|docx?|md|cbk)$"
+)
 _UNPACKED = "Unpacked, it holds at least"
 
 

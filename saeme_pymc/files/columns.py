@@ -84,7 +84,7 @@ class Column:
 
     def has(self, pattern: str) -> bool:
         """Whether any shape is of this pattern."""
-        return any(map(re.compile(pattern).fullmatch, self.written))
+        return any(map(re.compile(pattern, re.DOTALL).fullmatch, self.written))
 
     def having(self, test: Callable[[str], object]) -> Bools:
         """Which texts have a shape that passes the test."""

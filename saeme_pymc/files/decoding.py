@@ -14,6 +14,7 @@ _MARKS = {  # UTF-32's mark starts with UTF-16's
 }
 _ALPHABETS = [f"cp{page}" for page in (1252, 1250, 1251, 1253, 1254, 1255, 1256, 1257)]
 _OTHERS = ["cp932", "gb18030", "cp949", "cp950", "cp874", "cp850", "cp866", "mac_roman", "koi8_r"]
+_ICONV = {"mac_roman": "macintosh", "koi8_r": "koi8-r"}  # where its names are not Python's
 _SAMPLE = 10**6
 
 
@@ -61,6 +62,22 @@ def codec_of(file: Path, encoding: str | None, notes: list[Notice]) -> tuple[str
         )
     )
     return codec_of(file, guess, notes)
+
+
+def recoding(texts: list[str], notes: list[Notice]) -> str | None:
+    """The likely encoding of text that was read as cp1252 for want of a stated one, if another."""
+    foreign = [text.encode("cp1252", "replace") for text in texts if not text.isascii()]
+    if not foreign:
+        return None
+    sample = b" ".join(foreign)[:_SAMPLE]
+    guess = "utf-8" if _is_mostly_utf8(sample) else _code_page(sample)
+    shown = listing([repr(raw.decode(guess, "replace")) for raw in foreign], 3)
+    text = (
+        f"The file states no encoding and was read as {guess}, which gives {shown}. "
+        "If that is misspelt, pass encoding=, such as 'cp1250'."
+    )
+    notes.append(Notice("encoding_guessed", text))
+    return None if guess in ("cp1252", "latin_1") else _ICONV.get(guess, guess)
 
 
 def _first_fault(opened: BinaryIO, encoding: str) -> int | None:

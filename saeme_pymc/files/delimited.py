@@ -6,8 +6,8 @@ import io
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Generator
-from contextlib import closing, suppress
+from collections.abc import Iterator
+from contextlib import suppress
 from itertools import chain, islice
 from pathlib import Path
 from typing import BinaryIO
@@ -20,7 +20,7 @@ from pyarrow import csv as arrow
 from saeme_pymc.arrays import Ints
 from saeme_pymc.errors import InputError
 from saeme_pymc.files.decoding import codec_of
-from saeme_pymc.files.grid import Grid, check_shape, table_from
+from saeme_pymc.files.grid import Grid, check_shape, joined, table_from
 from saeme_pymc.files.marks import YEAR, is_number
 from saeme_pymc.notices import Notice
 
@@ -33,47 +33,55 @@ def read_delimited(
     file: Path, encoding: str | None, separator: str | None, notes: list[Notice]
 ) -> Grid:
     """Split a text file, finding its encoding and its separator unless they are given."""
-    encoding, errors = codec_of(file, encoding, notes)
-    with closing(_stretches(file, encoding, errors)) as stretches:
-        head = re.sub("\r\n?", "\n", next(stretches, b"\n").decode().lstrip("\ufeff"))
-        if len(re.findall("[\x01-\x08\x0e-\x1a]", head[:2000])) > 20:
-            raise InputError("It is not text, nor any other format that is known. Save it as CSV.")
-        if re.match(r"(?i)\s*+(<[?!]?(xml|html|doctype|table)|\[?\s*\{\s*\"|\[\s*\[\s*\")", head):
-            raise InputError("It holds HTML, XML or JSON, not a table. Save it as CSV or .xlsx.")
-        if hint := re.match(r'(?i)"?sep=([^"\n])"?[^\w\n]*(?=\n)', head):
-            head, separator = head[hint.end() :], separator or hint[1]
-        separator = separator or find_separator(head[:200_000], notes)
-        head = _with_corner(head, separator)
-        tables, numbers, line, width = [], [], 1, 0
-        for raw in chain([head.encode()], stretches):
-            table, starts, lines = _split(raw, separator or _NONE, line)
-            tables.append(pa.table(list(map(_trimmed, table.columns)), table.column_names))
-            numbers.append(starts + line)
-            line, width = line + lines, max(width, table.num_columns)
-            check_shape(line, width)
-    return Grid(
-        pa.concat_tables(tables, promote_options="default"), np.concatenate(numbers), separator
-    )
-
-
-def _stretches(file: Path, encoding: str, errors: str) -> Generator[bytes, None, None]:
-    """Whole lines in UTF-8, and never half of a field that is quoted over several."""
+    codec = codec_of(file, encoding, notes)
+    grids, width = [], 0
     with file.open("rb") as opened:
-        source: BinaryIO = opened
-        if not re.match(r"utf-8|cp\d{3,4}$|iso8859", codecs.lookup(encoding).name):
-            recoded = opened.read().decode(encoding).encode(errors="replace")
-            source, encoding = io.BytesIO(recoded), "utf-8"  # its line ends were not ASCII's
-        while raw := source.read(_STRETCH):
-            lines = [raw, source.readline()]
-            odd = sum(part.count(b'"') for part in lines if b'"' in part) % 2
-            while odd and len(lines) < 10_000 and (line := source.readline()):
-                lines.append(line)
-                odd ^= line.count(b'"') % 2
-            raw = b"".join(lines).rstrip(b"\x1a")
-            if not raw.isascii() or b"\0" in raw:
-                text = raw.decode(encoding, errors).replace("\0", "")
-                raw = unicodedata.normalize("NFC", text).encode()
-            yield raw if raw.endswith(b"\n") else raw + b"\n"
+        for grid in grids_of(opened, codec, separator, notes):
+            grids.append(grid)
+            width = max(width, grid.cells.num_columns)
+            check_shape(int(grid.numbers.max(initial=0)), width)
+    return joined(grids)
+
+
+def grids_of(
+    opened: BinaryIO, codec: tuple[str, str], separator: str | None, notes: list[Notice]
+) -> Iterator[Grid]:
+    """The cells of each stretch of lines."""
+    stretches = _stretches(opened, *codec)
+    head = re.sub("\r\n?", "\n", next(stretches, b"\n").decode().lstrip("\ufeff"))
+    if len(re.findall("[\x01-\x08\x0e-\x1a]", head[:2000])) > 20:
+        raise InputError("It is not text, nor any other format that is known. Save it as CSV.")
+    if re.match(r"(?i)\s*+(<[?!]?(xml|html|doctype|table)|\[?\s*\{\s*\"|\[\s*\[\s*\")", head):
+        raise InputError("It holds HTML, XML or JSON, not a table. Save it as CSV or .xlsx.")
+    if hint := re.match(r'(?i)"?sep=([^"\n])"?[^\w\n]*(?=\n)', head):
+        head, separator = head[hint.end() :], separator or hint[1]
+    separator = separator or find_separator(head[:200_000], notes)
+    head = _with_corner(head, separator)
+    line = 1
+    for raw in chain([head.encode()], stretches):
+        table, starts, lines = _split(raw, separator or _NONE, line)
+        cells = pa.table(list(map(_trimmed, table.columns)), table.column_names)
+        yield Grid(cells, starts + line, separator)
+        line += lines
+
+
+def _stretches(opened: BinaryIO, encoding: str, errors: str) -> Iterator[bytes]:
+    """Whole lines in UTF-8, and never half of a field that is quoted over several."""
+    source = opened
+    if not re.match(r"utf-8|cp\d{3,4}$|iso8859", codecs.lookup(encoding).name):
+        recoded = opened.read().decode(encoding).encode(errors="replace")
+        source, encoding = io.BytesIO(recoded), "utf-8"  # its line ends were not ASCII's
+    while raw := source.read(_STRETCH):
+        lines = [raw, source.readline()]
+        odd = sum(part.count(b'"') for part in lines if b'"' in part) % 2
+        while odd and len(lines) < 10_000 and (line := source.readline()):
+            lines.append(line)
+            odd ^= line.count(b'"') % 2
+        raw = b"".join(lines).rstrip(b"\x1a")
+        if not raw.isascii() or b"\0" in raw:
+            text = raw.decode(encoding, errors).replace("\0", "")
+            raw = unicodedata.normalize("NFC", text).encode()
+        yield raw if raw.endswith(b"\n") else raw + b"\n"
 
 
 def _trimmed(column: pa.ChunkedArray) -> pa.StringArray:

@@ -40,6 +40,12 @@ class Grid:
         return dict(zip(numbers.tolist(), map(list, zip(*columns, strict=True)), strict=True))
 
 
+def joined(grids: list[Grid]) -> Grid:
+    """Stretches of one text file, one below the other."""
+    cells = pa.concat_tables([grid.cells for grid in grids], promote_options="default")
+    return Grid(cells, np.concatenate([grid.numbers for grid in grids]), grids[0].separator)
+
+
 def table_from(rows: list[list[str]]) -> pa.Table:
     """Rows of any lengths, under the names that Arrow gives to columns."""
     check_shape(len(rows), max(map(len, rows), default=0))

@@ -48,7 +48,7 @@ class Marks:
 
 
 # The plain marks can mean nothing else. The usual ones could be labels, such as F or 2 b.
-PLAIN = Marks(r"\((X|NA|[DNS])\)|\*{2,5}|\[[cuwxz]\]|: ?[a-z]{0,4}(@C)?", r" ?\[[bepru]\]")
+PLAIN = Marks(r"\((X|NA|[DNS])\)|\*{2,5}|\[[cuwxz]\]|: ?[a-z]{0,4}(@[A-Z])?", r" ?\[[bepru]\]")
 USUAL = Marks(
     rf"{PLAIN.absent}|[xXFNSDc*/!#]",
     rf"{PLAIN.flags}| [bcdefinprsuz]{{1,4}}| ?\([bdepru]{{1,3}}\)| ?[Erp†‡]| ?\*{{1,3}}",

@@ -1,48 +1,59 @@
 """Parquet and large CSV files, read a piece at a time."""
 
 import gzip
-import io
-from collections.abc import Collection, Iterator, Sequence
-from contextlib import contextmanager, suppress
+import zlib
+from collections.abc import Collection, Generator, Iterator, Sequence
+from contextlib import closing, contextmanager, suppress
+from dataclasses import replace
+from itertools import islice
 from pathlib import Path
-from typing import TYPE_CHECKING, Protocol
+from typing import BinaryIO, Protocol, cast
 
 import pandas as pd
+import pyarrow as pa
 
-from saeme_pymc.errors import InputError
-from saeme_pymc.files.delimited import find_separator
-from saeme_pymc.files.typed_formats import R_FILES, STATISTICAL
+from saeme_pymc.arrays import Ints
+from saeme_pymc.errors import InputError, announce
+from saeme_pymc.files.columns import column_of
+from saeme_pymc.files.delimited import grids_of
+from saeme_pymc.files.grid import Grid, joined
+from saeme_pymc.files.kinds import typed
+from saeme_pymc.files.layout import find_table
+from saeme_pymc.files.marks import marks_of
+from saeme_pymc.files.parquet import ParquetFiles
+from saeme_pymc.files.typed_formats import R_FILES, STATISTICAL, tidied, without_decimals
+from saeme_pymc.notices import Notice
 
-if TYPE_CHECKING:
-    import pyarrow as pa
-
-_SMALL = 2_000_000  # bytes. A CSV file of this size is read whole, in any layout.
+_SMALL = 2_000_000  # bytes. A CSV file of this size is read whole.
+_STRETCHES = 8  # of a megabyte, in a block
+_TOP_ROWS = 100  # of data, from which the layout is found
+_PARQUET_ROWS = 2**17
 _GZIP, _BINARY = b"\x1f\x8b", (b"PK\3\4", b"\xd0\xcf\x11\xe0", b"\xfd7zX", b"BZh", b"ARRO")
-_MISSING = ["", "NA", "N/A", "NaN", "nan", "NULL", "null", "."]
+
+
+class NotPlainError(Exception):
+    """A file's parts do not show what it means, so it must be read whole."""
 
 
 class Stream(Protocol):
     """A file with named columns."""
 
     columns: list[str]
+    share: float  # of it that has been read
 
-    def batches(
+    def frames(
         self, columns: Sequence[str], text: Collection[str], numbers: Collection[str]
-    ) -> Iterator["pa.RecordBatch"]:
-        """Its rows. Where the file has no types, ``text`` and ``numbers`` say which are wanted."""
-
-    def frame(self, table: "pa.Table") -> pd.DataFrame:
-        """Some of those rows as a DataFrame."""
-
-    def share_read(self, rows: int) -> float:
-        """How far it is, after so many rows."""
+    ) -> Iterator[pd.DataFrame]:
+        """Its rows, as ``read_table`` gives them. ``numbers`` are the columns of amounts."""
 
 
 def open_stream(file: Path) -> Stream | None:
     """``None`` for a file that is to be read whole."""
-    if _start(file) == b"PAR1":
+    if _start(file) == b"PAR1" or file.is_dir():
         return _Parquet(file)
-    return _Delimited(file) if is_large(file) else None
+    with suppress(NotPlainError):
+        return _Delimited(file) if is_large(file) else None
+    return None
 
 
 def is_large(file: Path) -> bool:
@@ -50,7 +61,7 @@ def is_large(file: Path) -> bool:
     start = _start(file)
     can_stream = start == b"PAR1" or _is_delimited(file)
     packed = start.startswith(_GZIP) and not _is_typed(file)
-    return packed or (can_stream and file.stat().st_size > _SMALL)
+    return packed or file.is_dir() or (can_stream and file.stat().st_size > _SMALL)
 
 
 def refuse_unfinished(file: Path) -> None:
@@ -84,109 +95,123 @@ def _is_delimited(file: Path) -> bool:
 
 @contextmanager
 def _guarded(file: Path) -> Iterator[None]:
-    import pyarrow as pa
-
     try:
         yield
-    except (pa.ArrowException, OSError, EOFError, UnicodeError) as error:
+    except InputError as error:
+        raise InputError(f"{file} cannot be read. {error}") from None
+    except (pa.ArrowException, OSError, EOFError) as error:
         raise InputError(
-            f"{file.name} cannot be read to its end. It is cut short or damaged, or a row does "
-            f"not fit its header ({str(error)[:300]}). Copy or export it again."
+            f"{file.name} cannot be read to its end. It is cut short or damaged "
+            f"({str(error)[:300]}). Copy or export it again."
         ) from None
 
 
 class _Parquet:
     def __init__(self, file: Path) -> None:
-        from pyarrow import parquet
-
         with _guarded(file):
-            self.file, self.rows = file, parquet.read_metadata(file).num_rows
-            self.columns = parquet.read_schema(file).names
+            self.file, self.parts, self.share = file, ParquetFiles(file), 0.0
+        self.columns = self.parts.columns
 
-    def batches(
+    def frames(
         self, columns: Sequence[str], text: Collection[str], numbers: Collection[str]
-    ) -> Iterator["pa.RecordBatch"]:
-        from pyarrow import parquet
-
-        options = {"buffer_size": 2**20, "pre_buffer": False}  # or a whole row group is held
-        with _guarded(self.file), parquet.ParquetFile(self.file, **options) as opened:
-            yield from opened.iter_batches(columns=list(columns), use_threads=False)
-
-    def frame(self, table: "pa.Table") -> pd.DataFrame:
-        return table.to_pandas(ignore_metadata=True, use_threads=False)
-
-    def share_read(self, rows: int) -> float:
-        return rows / self.rows
+    ) -> Iterator[pd.DataFrame]:
+        said = set[Notice]()
+        with _guarded(self.file):
+            for table in self.parts.tables(columns, _PARQUET_ROWS):
+                notes = list[Notice]()
+                frame = without_decimals(table.to_pandas(use_threads=False))
+                frame = tidied(frame, {}, {}, [], [], [], notes)
+                announce(note.reworded(f"{self.file.name}: {note}") for note in {*notes} - said)
+                said.update(notes)
+                self.share += len(frame) / self.parts.rows
+                yield frame
 
 
 class _Delimited:
-    """Its first line names the columns. Its first rows settle the encoding and the types."""
+    """Each block of lines is read by the rules of ``read_table``, below the top of the file."""
 
     def __init__(self, file: Path) -> None:
-        self.file, self.share, self.is_packed = file, 0.0, _start(file).startswith(_GZIP)
+        self.file, self.share = file, 0.0
         refuse_unfinished(file)
-        with _guarded(file), gzip.open(file) if self.is_packed else file.open("rb") as opened:
-            head = opened.read(_SMALL // 4)
-        head = head[: head.rfind(b"\n") + 1] or head
-        try:
-            text = head.decode("utf-8-sig")
-        except UnicodeDecodeError:
-            raise InputError(
-                f"{file.name} is too large to be read whole, and is not UTF-8. Save it as UTF-8 "
-                "or as Parquet, or pass the table that sae.read_table gives."
-            ) from None
-        self.separator = find_separator(text[:200_000], []) or ","
-        with _guarded(file):
-            self.head = pd.read_csv(
-                io.StringIO(text),
-                sep=self.separator,
-                dtype=str,
-                index_col=False,
-                on_bad_lines="skip",
-            )
-        self.columns = list(self.head.columns)
-        self.has_commas = self.separator != "," and any(
-            values.str.fullmatch(r"-?\d+,\d+").any() for _, values in self.head.items()
-        )
+        with closing(self._blocks()) as blocks, _if_plain() as notes:
+            first = next(blocks)
+            self.layout = find_table(first, [], None, [], [], [], notes)
+        top = first.numbers <= self.layout.rows[:_TOP_ROWS][-1]
+        self.top = replace(first, cells=first.cells[: top.sum()], numbers=first.numbers[top])
+        self.columns = list(self.layout.names.values())
 
-    def batches(
+    def frames(
         self, columns: Sequence[str], text: Collection[str], numbers: Collection[str]
-    ) -> Iterator["pa.RecordBatch"]:
-        import pyarrow as pa
-        from pyarrow import csv
+    ) -> Iterator[pd.DataFrame]:
+        kinds, done, is_cut = dict[str, str](), 0, False
+        for block in self._blocks():
+            grid = joined([self.top, block]) if done else block
+            with _if_plain() as notes:
+                found = find_table(grid, [], None, [], [], [], notes)
+                rows = found.rows[found.rows > done]
+                # Notes end a table only at the end of the file.
+                if found.names != self.layout.names or is_cut:
+                    raise NotPlainError
+                is_cut = bool(found.rows[-1] < _last_filled(grid))
+                known = [name for name, kind in kinds.items() if kind == "text"]
+                frame = self._typed(grid, rows, columns, [*text, *known], found.remarks, notes)
+            done = int(block.numbers[-1])
+            for name, values in frame.items():
+                kind = _kind_of(values, name in numbers)
+                if kind is None or kinds.setdefault(str(name), kind) != kind:
+                    raise NotPlainError
+            yield frame
 
-        kinds = {name: self._kind(name, name in text, name in numbers) for name in columns}
-        converting = csv.ConvertOptions(
-            include_columns=columns,
-            column_types={name: pa.type_for_alias(kind) for name, kind in kinds.items()},
-            null_values=_MISSING,
-            decimal_point="," if self.has_commas else ".",
+    def _typed(
+        self,
+        grid: Grid,
+        rows: Ints,
+        columns: Sequence[str],
+        text: Collection[str],
+        remarks: list[str],
+        notes: list[Notice],
+    ) -> pd.DataFrame:
+        if not len(rows):
+            raise NotPlainError
+        cells, marks = grid.part(rows), marks_of(self.columns, remarks)
+        read = (
+            column_of(name, cells[at], rows, [], name == self.columns[0])
+            for at, name in self.layout.names.items()
+            if name in columns
         )
-        parsing = csv.ParseOptions(delimiter=self.separator, newlines_in_values=True)
-        with _guarded(self.file), pa.OSFile(str(self.file)) as raw:
-            source = pa.CompressedInputStream(raw, "gzip") if self.is_packed else raw
-            for batch in csv.open_csv(
-                source, csv.ReadOptions(use_threads=False), parsing, converting
-            ):
-                self.share = raw.tell() / raw.size()
-                yield batch
+        return typed(read, grid.separator, None, marks, text, [], notes)
 
-    def frame(self, table: "pa.Table") -> pd.DataFrame:
-        frame = table.to_pandas(use_threads=False)
-        for name, values in frame.items():
-            if values.dtype.kind == "O":
-                frame[name] = values.str.strip().replace("", None)
-        return frame
+    def _blocks(self) -> Generator[Grid, None, None]:
+        is_packed, size = _start(self.file).startswith(_GZIP), self.file.stat().st_size
+        with self.file.open("rb") as raw, _if_plain() as notes:
+            source = cast(BinaryIO, gzip.GzipFile(fileobj=raw)) if is_packed else raw
+            stretches = grids_of(source, ("utf-8", "strict"), None, notes)
+            while some := list(islice(stretches, _STRETCHES)):
+                self.share = raw.tell() / size
+                if notes:
+                    raise NotPlainError
+                yield joined(some)
 
-    def share_read(self, rows: int) -> float:
-        return self.share
 
-    def _kind(self, name: str, is_text: bool, is_number: bool) -> str:
-        values = self.head[name].dropna().str.strip()
-        if is_text:
-            return "string"
-        if len(values) and values.str.fullmatch("true|false", case=False).all():
-            return "bool"
-        if is_number:
-            return "float64"
-        return "int64" if values.str.fullmatch(r"-?[1-9]\d{0,17}|0").all() else "string"
+@contextmanager
+def _if_plain() -> Iterator[list[Notice]]:
+    """Whatever would be warned of or refused, only the whole file can settle."""
+    notes = list[Notice]()
+    try:
+        yield notes
+    except (InputError, UnicodeError, OSError, EOFError, zlib.error):
+        raise NotPlainError from None
+    if notes:
+        raise NotPlainError
+
+
+def _last_filled(grid: Grid) -> int:
+    last = grid.rows(grid.numbers[-_TOP_ROWS:])
+    return max((number for number, row in last.items() if any(row)), default=0)
+
+
+def _kind_of(values: pd.Series, is_number: bool) -> str | None:
+    """None for labels with gaps or decimals, which later rows may show to be text."""
+    if values.dtype.kind == "f" and not is_number:
+        return None
+    return {"f": "number", "i": "number", "b": "truth"}.get(values.dtype.kind, "text")

@@ -9,11 +9,17 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from saeme_pymc.errors import InputError, listing
 from saeme_pymc.files.archives import chosen
+from saeme_pymc.files.decoding import recoding
 from saeme_pymc.files.grid import check_shape
+from saeme_pymc.files.marks import without_codes
+from saeme_pymc.files.parquet import ParquetFiles
+from saeme_pymc.files.r_classes import constructors
 from saeme_pymc.notices import Notice
 from saeme_pymc.shared_state import ignoring
 
@@ -24,6 +30,7 @@ _READERS = {
     ".por": "read_por",
     ".sas7bdat": "read_sas7bdat",
     ".xpt": "read_xport",
+    ".ssp": "read_xport",
 }
 STATISTICAL = tuple(_READERS)
 R_FILES = (".rds", ".rda", ".rdata")
@@ -34,29 +41,39 @@ def read_arrow(file: Path, kind: str) -> pd.DataFrame:
     """The table, with a named index as columns."""
     from pyarrow import dataset
 
+    if file.is_dir():
+        parts = ParquetFiles(file)
+        check_shape(parts.rows, len(parts.columns))
+        names = [name for name in parts.columns if not name.startswith("__index_level_")]
+        tables = list(parts.tables(names, max(parts.rows, 1))) or [pa.table({})]
+        return without_decimals(pa.concat_tables(tables, promote_options="permissive").to_pandas())
     source = dataset.dataset(file, format=kind)
     check_shape(source.count_rows(), len(source.schema))
     frame = source.to_table().to_pandas()
     hidden = [name for name in frame.index.names if name and name not in frame.columns]
     frame = (frame.reset_index(hidden) if hidden else frame).reset_index(drop=True)
+    return without_decimals(frame)
+
+
+def without_decimals(frame: pd.DataFrame) -> pd.DataFrame:
+    """With ordinary numbers for Arrow's decimals."""
     for name, values in frame.items():
         if values.dtype == object and isinstance(next(iter(values.dropna()), None), Decimal):
             frame[name] = _whole(values.astype(float))
     return frame
 
 
-def read_r(file: Path, member: str | None, encoding: str | None) -> pd.DataFrame:
-    """A data frame or a labelled matrix. Row names that are text become the first column."""
+def read_r(
+    file: Path, member: str | None, encoding: str | None
+) -> tuple[pd.DataFrame, dict[str, dict[object, str]]]:
+    """A data frame or a labelled matrix, and its value labels. Row names become a first column."""
     import rdata
 
-    classes = {
-        **rdata.conversion.DEFAULT_CLASS_MAP,
-        "Date": lambda days, _: pd.to_datetime(pd.Series(days, dtype=float), unit="D").array,
-        "POSIXct": lambda seconds, _: pd.to_datetime(seconds, unit="s", utc=True).array,
-    }
     with ignoring(module="rdata"):  # about a tibble's classes, and the file's suffix
         parsed = rdata.parser.parse_file(file)
-        found = rdata.conversion.convert(parsed, classes, default_encoding=encoding or "utf-8")
+        found = rdata.conversion.convert(
+            parsed, constructors(), default_encoding=encoding or "utf-8"
+        )
     tables = {
         str(name): value if isinstance(value, pd.DataFrame) else value.to_pandas()
         for name, value in (found if isinstance(found, dict) else {"": found}).items()
@@ -64,15 +81,16 @@ def read_r(file: Path, member: str | None, encoding: str | None) -> pd.DataFrame
     }
     if not tables:
         raise InputError("It holds no data frame. In R, save as.data.frame() of the object.")
-    frame = tables[chosen(tables, list(tables), member, "member")].rename(columns=str)
+    frame = tables[chosen(tables, list(tables), member, "member")]
+    labels, frame = frame.attrs.pop("value_labels", {}), frame.rename(columns=str)
     frame = frame.rename_axis(columns=None).reset_index(
         drop=frame.index.dtype.kind in "iu", names="column_1"
     )
-    return frame.apply(_plain)
+    return frame.apply(_plain), labels
 
 
 def read_statistical(
-    file: Path, encoding: str | None, catalogue: str | PathLike[str] | None
+    file: Path, encoding: str | None, catalogue: str | PathLike[str] | None, notes: list[Notice]
 ) -> tuple[pd.DataFrame, dict[str, dict[object, str]], dict[str, str]]:
     """The stored values, and each column's value labels and display format."""
     import pyreadstat
@@ -83,6 +101,9 @@ def read_statistical(
     _, shape = read(str(file), metadataonly=True, **options)
     check_shape(shape.number_rows or 0, shape.number_columns)
     frame, about = read(str(file), **options)
+    is_open = suffix == ".dta" and encoding is None
+    if is_open and (guess := _stata_code_page(file, frame, about, notes)):
+        return read_statistical(file, guess, catalogue, notes)
     labels, formats = dict(about.variable_value_labels), about.original_variable_types
     if catalogue is None and suffix == ".sas7bdat":
         beside = (file.with_suffix(".sas7bcat"), file.with_name("formats.sas7bcat"))
@@ -96,6 +117,19 @@ def read_statistical(
             name: known[key] for name, key in about.variable_to_label.items() if key in known
         }
     return frame.apply(_plain), labels, formats
+
+
+def _stata_code_page(
+    file: Path, frame: pd.DataFrame, about: Any, notes: list[Notice]
+) -> str | None:
+    """Before version 14, Stata's files state no encoding, and are read as Western."""
+    with file.open("rb") as opened:
+        if re.match(rb"<stata_dta><header><release>(11[89]|12)", opened.read(40)):
+            return None
+    texts = [text for known in about.variable_value_labels.values() for text in known.values()]
+    for _, values in frame.items():
+        texts += list(values.unique()[:1000]) if values.dtype.kind == "O" else []
+    return recoding([text for text in texts if isinstance(text, str)], notes)
 
 
 def tidied(
@@ -123,6 +157,8 @@ def tidied(
                 if {_code(value), known.get(value)} & set(missing)
             ]
             values = _whole(values.mask(values.isin(gone)))
+        if values.dtype in (np.int64, np.int32, np.float64) and column not in (*numbers, *text):
+            values = pd.Series(without_codes(values.to_numpy(), column, notes), values.index)
         padded = _ZERO_PADDED.fullmatch(formats.get(column) or "")
         width = int(next(filter(None, padded.groups()))) if padded else 0
         if column in numbers:

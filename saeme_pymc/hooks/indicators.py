@@ -11,10 +11,15 @@ from saeme_pymc.census.lines import read_line
 from saeme_pymc.census.normality import shape_notes, shape_table
 from saeme_pymc.census.request import CensusModel, Found, Request
 from saeme_pymc.engine import Cluster, Where
-from saeme_pymc.errors import InputError, check_seed, check_whole
+from saeme_pymc.errors import InputError, check_seed, check_whole, held_warnings
 from saeme_pymc.files.batches import Source
+from saeme_pymc.files.population import (
+    Population,
+    one_population,
+    reading_options,
+)
 from saeme_pymc.inputs.cells import names_of
-from saeme_pymc.inputs.samples import PopulationLabels, PopulationOptions
+from saeme_pymc.inputs.samples import PopulationLabels
 from saeme_pymc.results.context import Context, GroupMeans
 from saeme_pymc.results.disclosure import NEEDS_SAMPLE
 from saeme_pymc.results.redraw import flat_draws, for_population, thinned, with_draws
@@ -26,7 +31,7 @@ _SIMULATED = 1000  # censuses, by default
 
 def indicators(
     fit: Result,
-    population: Source,
+    population: Source | Population,
     names: IndicatorNames,
     *,
     line: float | str | None = None,
@@ -125,17 +130,17 @@ def indicators(
     wanted = read_indicators(names, quantile)
     groups = None if by is None else names_of(by, "by")
     where = Where(workers, client, progress)
-    request = Request(population, wanted, read_line(line, wanted), groups, size, observed, where)
-    options: PopulationOptions = {} if count is None else {"count": count}
-    if population_labels is not None:
-        options["population_labels"] = population_labels
+    listed = one_population(population, count, population_labels, size, observed)
+    size, observed, options = listed.household_size, listed.observed, reading_options(listed)
+    request = Request(listed.source, wanted, read_line(line, wanted), groups, size, observed, where)
     if draws is not None:
         check_whole("draws", draws, least=2)
     if draws is not None or not request.has_closed_form:
         fit = thinned(fit, draws or _SIMULATED)
     assert fit._tree is not None
     rng = np.random.default_rng([fit.provenance["seed"] if seed is None else seed, 1])
-    found = model.indicators(flat_draws(fit._tree["posterior"]), request, options, rng)
+    with held_warnings() as on_reading:
+        found = model.indicators(flat_draws(fit._tree["posterior"]), request, options, rng)
 
     fit, results = for_population(fit), {}
     if request.has_closed_form:
@@ -147,7 +152,7 @@ def indicators(
         about_shape = shape_notes(shape[(shape.index != "units") | (not found.shape_is_checked)])
     said: set[str] = set()
     for key, (theta, index, extras, notes, _) in found.indicators.items():
-        notes = notes + about_shape
+        notes = [*dict.fromkeys(on_reading), *notes, *about_shape]
         provenance = fit.provenance | {"poststratified_by": list(index.names)}
         if not request.has_closed_form or wanted[key].pooling != "mean":
             provenance["indicator"] = {"name": key, "draws": len(theta), **request.options()}

@@ -3,6 +3,9 @@
 from collections.abc import Sequence
 
 from saeme_pymc.files.batches import Source
+from saeme_pymc.files.population import (
+    Population,
+)
 from saeme_pymc.hooks.indicators import indicators
 from saeme_pymc.inputs.samples import PopulationLabels
 from saeme_pymc.results.result import Result
@@ -10,7 +13,7 @@ from saeme_pymc.results.result import Result
 
 def poststratify(
     fit: Result,
-    population: Source,
+    population: Source | Population,
     *,
     by: str | Sequence[str] | None = None,
     count: str | int | None = None,

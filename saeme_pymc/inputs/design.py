@@ -20,7 +20,7 @@ from saeme_pymc.records import record
 
 
 @record("design")
-class Design:
+class DesignMatrix:
     """All that is needed to turn a table into the same columns again."""
 
     text: str
@@ -97,7 +97,7 @@ def read_design(
     levels: Mapping[str, pd.Index] | None = None,
     takes_effects: bool = False,
     takes_bare: bool = False,
-) -> tuple[Design, np.ndarray]:
+) -> tuple[DesignMatrix, np.ndarray]:
     """The design of a formula on a table, and its matrix."""
     formula, found = parse(text), {}
     if not takes_bare:
@@ -125,7 +125,7 @@ def read_design(
     if len(set(names)) < len(names) or {"sigma_area", "sigma_unit"} & set(names):
         raise InputError(f"Two parameters would share a name among {listing(names)}. Rename one.")
     ranges = np.array([matrix.min(axis=0), matrix.max(axis=0)])
-    return Design(text, names, found, state, without, ranges), matrix
+    return DesignMatrix(text, names, found, state, without, ranges), matrix
 
 
 def check_rank(matrix: np.ndarray, names: tuple[str, ...], rows: str) -> None:

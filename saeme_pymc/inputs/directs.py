@@ -9,7 +9,7 @@ from saeme_pymc.arrays import Bools, Floats
 from saeme_pymc.errors import InputError
 from saeme_pymc.inputs.area_survey import AreaSurvey
 from saeme_pymc.inputs.areas import Direct
-from saeme_pymc.inputs.design import Design
+from saeme_pymc.inputs.design import DesignMatrix
 from saeme_pymc.inputs.table import Table
 from saeme_pymc.inputs.variances import CENSUS_SIZE, EXTREME, is_code, margin_variances, settled
 from saeme_pymc.notices import Notice
@@ -33,7 +33,7 @@ class OutcomeRange(Protocol):
 class DirectReader:
     """Where the direct estimates and their precision are."""
 
-    design: Design
+    design: DesignMatrix
     area: str
     sampling_var: str | float | None
     sampling_se: str | float | None

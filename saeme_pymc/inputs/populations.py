@@ -7,9 +7,10 @@ import numpy as np
 import pandas as pd
 
 from saeme_pymc.arrays import Bools, Ints
-from saeme_pymc.errors import InputError, check_choice, counted, listing
+from saeme_pymc.errors import InputError, announce, check_choice, counted, listing
 from saeme_pymc.inputs.groupings import beside_fitted, crossed, read_grouping
 from saeme_pymc.inputs.labels import levels_of, locate, positions
+from saeme_pymc.inputs.population_labels import level_notes, without_total_rows
 from saeme_pymc.inputs.samples import Sample
 from saeme_pymc.inputs.table import Table, table_of
 from saeme_pymc.inputs.units import Units, units_of
@@ -37,7 +38,7 @@ def read_population(
     With ``by``, its parts are the combinations of the area and those columns.
     """
     design, sampled = sample.design, sample.units
-    table = table_of(frame, name, str(sampled.areas.name))
+    table = without_total_rows(table_of(frame, name, str(sampled.areas.name)), sample)
     if sample.count is None:
         refuse_plain_counts(table, sample)
     count = table.amounts(1 if sample.count is None else sample.count, "It counts units.")
@@ -57,6 +58,7 @@ def read_population(
         if not sample.is_cluster(term) or all(map(table.has, group.levels.names))
     }
     units = replace(units_of(design, table, design.matrix(table), count[count > 0]), groups=groups)
+    announce(level_notes(sample, units.areas, groups, name))
     if sample.trials is not None:
         units = with_trials(units, table, sample)
         if len(empty := units.areas[units.denominators == 0]):

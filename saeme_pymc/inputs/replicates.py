@@ -1,35 +1,23 @@
 """A survey's replicate weights, and the scale that turns their spread into a variance."""
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Literal, get_args
+from typing import get_args
 
 import numpy as np
 import pandas as pd
 
 from saeme_pymc.arrays import Floats, Ints
 from saeme_pymc.errors import InputError, check_choice, counted, listing
+from saeme_pymc.inputs.jackknife import jackknife_scale, spread_of
+from saeme_pymc.inputs.sampling_design import Centre, Design, Scheme
 from saeme_pymc.inputs.survey import SurveyColumns
 from saeme_pymc.inputs.table import Table
 from saeme_pymc.notices import Notice
 
-Scheme = Literal["jackknife", "brr", "fay", "bootstrap", "successive_differences"]
-Centre = Literal["estimate", "replicate_mean"]
-
 _ROWS_CHECKED = 2000
 _JACKKNIFE_SCALE = 0.4  # a jackknife's scales are at least a half, less a population correction
-
-
-@dataclass(frozen=True)
-class ReplicateOptions:
-    """The keywords of ``direct`` that describe the replicates."""
-
-    replicates: Sequence[str] | str | None
-    replicate_scale: float | Sequence[float] | None
-    replicate_scheme: Scheme | None
-    fay_rho: float | None
-    replicate_centre: Centre
 
 
 @dataclass(frozen=True)
@@ -47,40 +35,42 @@ class Replicates:
         return np.divide(_at(self.columns, rows), weights[rows][..., None], order="C")
 
 
-def read_replicates(
-    table: Table, weight: str | None, survey: SurveyColumns, options: ReplicateOptions
-) -> Replicates | None:
+def read_replicates(table: Table, survey: SurveyColumns, design: Design) -> Replicates | None:
     """The replicates, if there are any, checked against the weights that they vary."""
-    check_choice("replicate_scheme", options.replicate_scheme, (None, *get_args(Scheme)))
-    check_choice("replicate_centre", options.replicate_centre, get_args(Centre))
-    if (options.fay_rho is None) == (options.replicate_scheme == "fay"):
+    weight = design.weight
+    check_choice("replicate_scheme", design.replicate_scheme, (None, *get_args(Scheme)))
+    check_choice("replicate_centre", design.replicate_centre, get_args(Centre))
+    if (design.fay_rho is None) == (design.replicate_scheme == "fay"):
         raise InputError(
             "replicate_scheme='fay' and fay_rho go together. fay_rho is the factor of the half "
             "that a replicate weights down, such as 0.5."
         )
-    if options.replicates is None:
-        if options.replicate_scale is not None or options.replicate_scheme is not None:
+    if design.replicates is None:
+        if design.replicate_scale is not None or design.replicate_scheme is not None:
             raise InputError("A scale or scheme needs the replicate weights. Pass replicates=.")
         return None
     if weight is None:
         raise InputError("Replicates need the full sample's weights too. Pass weight=.")
-    if (options.replicate_scale is None) == (options.replicate_scheme is None):
+    if (design.replicate_scale is None) == (design.replicate_scheme is None):
         raise InputError(
             "With replicates, pass exactly one of replicate_scale and replicate_scheme, as the "
             f"survey's documentation gives it. The schemes are {listing(get_args(Scheme))}."
         )
-    names = _names(table, options.replicates, weight)
+    names = _names(table, design.replicates, weight)
     columns = [_column(table, name) for name in names]
     positive = np.flatnonzero(survey.weight)
     rows = positive[np.linspace(0, len(positive) - 1, min(len(positive), _ROWS_CHECKED), dtype=int)]
     some, own = _at(columns, rows), survey.weight[rows]
     _refuse_other_weights(some, own, pd.Index(names), weight)
 
-    if options.replicate_scheme is None:
-        scale = _given_scale(options.replicate_scale, len(names))
+    factors, notes = some / own[:, None], list[Notice]()
+    if design.replicate_scheme is None:
+        scale = _given_scale(design.replicate_scale, len(names))
+    elif design.replicate_scheme == "jackknife":
+        scale, notes = jackknife_scale(columns, survey, factors)
     else:
-        scale = _SCALES[options.replicate_scheme](columns, survey, options) * np.ones(len(names))
-    notes = _mismatch_notes(some / own[:, None], scale, weight)
+        scale = np.full(len(names), _scheme_scale(design, len(names)))
+    notes += _mismatch_notes(factors, scale, weight)
     if len(positive) < len(survey.weight):
         outside = np.flatnonzero(survey.weight == 0)
         if any(column[outside].any() for column in columns):
@@ -91,8 +81,8 @@ def read_replicates(
                     "were left out of the replicates too.",
                 )
             )
-    barely_differ = options.replicate_scheme == "jackknife" or np.median(scale) >= _JACKKNIFE_SCALE
-    about_estimate = options.replicate_centre == "estimate"
+    barely_differ = design.replicate_scheme == "jackknife" or np.median(scale) >= _JACKKNIFE_SCALE
+    about_estimate = design.replicate_centre == "estimate"
     return Replicates(columns, scale, about_estimate, bool(barely_differ), notes)
 
 
@@ -164,12 +154,8 @@ def _mismatch_notes(factors: Floats, scale: Floats, weight: str) -> list[Notice]
                 "are likely to be wrong. Check that they are the replicates of that weight.",
             )
         ]
-    # Under every scheme this is 1, less any finite-population correction.
-    spread = (factors - 1) ** 2 @ scale
-    varied = spread[spread > 1e-9]
-    if not len(varied):
+    if not (typical := spread_of(factors, scale)):
         raise InputError(f"Every replicate equals {weight}. Pass the survey's replicate weights.")
-    typical = float(np.median(varied))
     if 0.6 < typical < 1.7:
         return []
     return [
@@ -194,47 +180,13 @@ def _given_scale(given: object, count: int) -> Floats:
     return scale * np.ones(count)
 
 
-def _jackknife(columns: list[np.ndarray], survey: SurveyColumns, _: ReplicateOptions) -> Floats:
-    """(m − 1) / m for the m replicates of a stratum, or 1 for a stratum's only replicate."""
-    sampled, count = survey.weight > 0, len(columns)
-    strata = [np.unique(survey.stratum[(column == 0) & sampled]) for column in columns]
-    if not all(len(found) for found in strata):
-        raise InputError(
-            "Each jackknife replicate gives some rows a weight of zero, but not all of these do. "
-            "Pass the whole survey, or else replicate_scale."
-        )
-    # A stratified jackknife changes one stratum at a time.
-    untouched = np.isclose(columns[0], survey.weight, rtol=1e-6, atol=0)[sampled].any()
-    if any(len(found) > 1 for found in strata) or len(survey.stratum_labels) == 1:
-        if untouched:
-            raise InputError(
-                "These jackknife replicates leave some weights as they were, so their scales "
-                "depend on the strata. Pass the strata= that they were made in, or else "
-                "replicate_scale."
-            )
-        return np.full(count, (count - 1) / count)
-    stratum = np.concatenate(strata)
-    others = np.flatnonzero(sampled & (survey.stratum != stratum[0]))
-    growth = columns[0][others].sum() / survey.weight[others].sum()
-    if not untouched and np.isclose(growth, count / (count - 1), rtol=1e-4):
-        return np.full(count, (count - 1) / count)  # they were made without the strata
-    peers = np.bincount(stratum)[stratum]
-    return np.where(peers > 1, (peers - 1) / peers, 1.0)
-
-
-def _fay(columns: list[np.ndarray], _: SurveyColumns, options: ReplicateOptions) -> float:
-    rho = options.fay_rho
+def _scheme_scale(design: Design, count: int) -> float:
+    """Of any scheme but the jackknife."""
+    if design.replicate_scheme == "bootstrap":
+        return 1 / (count - 1)
+    if design.replicate_scheme == "successive_differences":
+        return 4 / count
+    rho = 0 if design.fay_rho is None else design.fay_rho  # plain half-samples are Fay's at 0
     if isinstance(rho, bool) or not isinstance(rho, int | float) or not 0 <= rho < 1:
         raise InputError(f"fay_rho must be at least 0 and below 1, such as 0.5, not {rho!r}.")
-    return 1 / (len(columns) * (1 - rho) ** 2)
-
-
-_SCALES: dict[
-    Scheme, Callable[[list[np.ndarray], SurveyColumns, ReplicateOptions], Floats | float]
-] = {
-    "jackknife": _jackknife,
-    "brr": lambda columns, *_: 1 / len(columns),
-    "fay": _fay,
-    "bootstrap": lambda columns, *_: 1 / (len(columns) - 1),
-    "successive_differences": lambda columns, *_: 4 / len(columns),
-}
+    return 1 / (count * (1 - rho) ** 2)

@@ -9,7 +9,7 @@ import pandas as pd
 
 from saeme_pymc.arrays import Floats, Ints
 from saeme_pymc.errors import InputError, check_choice, listing, plural
-from saeme_pymc.inputs.design import Design, check_rank, read_design
+from saeme_pymc.inputs.design import DesignMatrix, check_rank, read_design
 from saeme_pymc.inputs.groupings import Coded, coded, read_groupings
 from saeme_pymc.inputs.kinds import Transitions
 from saeme_pymc.inputs.labels import lookalike_notes, positions
@@ -39,7 +39,7 @@ class PopulationOptions(TypedDict, total=False):
 class Sample:
     """The sampled units with their outcome, and how to read a population for them."""
 
-    design: Design
+    design: DesignMatrix
     units: Units
     outcome: Floats
     count: str | int | None  # the population's column of counts
@@ -156,7 +156,7 @@ def read_weighted_sample(
 
 
 def sample_of(
-    design: Design,
+    design: DesignMatrix,
     matrix: Floats,
     table: Table,
     count: str | int | None,
@@ -198,7 +198,7 @@ def require_replicates(units: Units) -> None:
             )
 
 
-def _few_valued(design: Design, table: Table) -> dict[str, Coded]:
+def _few_valued(design: DesignMatrix, table: Table) -> dict[str, Coded]:
     formula = design.formula
     found = {name: coded(table, name) for group in formula.groups for name in group}
     for name in formula.columns:
@@ -207,7 +207,7 @@ def _few_valued(design: Design, table: Table) -> dict[str, Coded]:
     return found
 
 
-def read_transitions(transition: Transitions | None, design: Design) -> dict[str, Floats]:
+def read_transitions(transition: Transitions | None, design: DesignMatrix) -> dict[str, Floats]:
     """The known matrices of the ``mc`` terms."""
     columns = design.formula.misclassified
     if transition is None:

@@ -28,7 +28,7 @@ def without_totals(
         sums = np.zeros((len(labels), np.max(slices) + 1))
         np.add.at(sums, (codes, slices), values)
         # The largest label is the only one that can be the sum of the rest.
-        named = [place for place, label in enumerate(labels) if _reads_as_total(label)]
+        named = [place for place, label in enumerate(labels) if reads_as_total(label)]
         place = max(named or range(len(labels)), key=lambda place: sums[place].sum())
         own, rest, label = sums[place], sums.sum(axis=0) - sums[place], labels[place]
         rounding = np.minimum(5 * np.sqrt(len(labels)), 0.02 * own) if named else 1e-9 * own
@@ -60,6 +60,7 @@ def without_totals(
     return table, notes
 
 
-def _reads_as_total(label: Label) -> bool:
+def reads_as_total(label: Label) -> bool:
+    """Whether it is a word that tables use for one."""
     text = str(label).strip().casefold()
     return text in _WORDS or text.startswith(("total ", "total:", "all categories", "all ages"))

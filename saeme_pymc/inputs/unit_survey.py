@@ -1,13 +1,12 @@
 """The design of a sample of units, as a unit-level model uses it."""
 
-from typing import NamedTuple
-
 import numpy as np
 import pandas as pd
 
 from saeme_pymc.arrays import Floats, Ints
 from saeme_pymc.errors import InputError, counted, listing
 from saeme_pymc.inputs.groupings import Coded, read_grouping
+from saeme_pymc.inputs.sampling_design import Design
 from saeme_pymc.inputs.survey import read_survey_columns
 from saeme_pymc.inputs.table import Table
 from saeme_pymc.inputs.units import Units
@@ -17,15 +16,6 @@ from saeme_pymc.records import record
 
 CLUSTER = "cluster"  # the name of the clusters' effect
 _MANY_AREAS = 4
-
-
-class SurveyNames(NamedTuple):
-    """A factory's arguments about the design."""
-
-    weight: str | None
-    strata: str | None
-    cluster: str | None
-    cluster_size: str | float | None
 
 
 @record("unit_survey")
@@ -40,7 +30,7 @@ class Survey:
 
 
 def read_survey(
-    table: Table, units: Units, names: SurveyNames
+    table: Table, units: Units, names: Design
 ) -> tuple[Survey, Coded | None, list[Notice]]:
     """The design, the clusters if any holds several units or trials, and the warnings."""
     columns = read_survey_columns(table, names.weight, names.strata, names.cluster)

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from saeme_pymc.arrays import Bools, Floats, Ints
-from saeme_pymc.inputs.design import Design
+from saeme_pymc.inputs.design import DesignMatrix
 from saeme_pymc.inputs.groupings import Coded, coded
 from saeme_pymc.inputs.labels import positions
 from saeme_pymc.inputs.table import Table
@@ -98,7 +98,7 @@ class Units:
         return rows, replace(self.take(rows), areas=areas, area=area[rows])
 
 
-def units_of(design: Design, table: Table, matrix: Floats, count: Floats) -> Units:
+def units_of(design: DesignMatrix, table: Table, matrix: Floats, count: Floats) -> Units:
     """A table's rows, without groups or trials."""
     area = coded(table, table.area)
     columns = [

@@ -8,7 +8,7 @@ import pandas as pd
 
 from saeme_pymc.arrays import Floats, Ints
 from saeme_pymc.errors import InputError, listing
-from saeme_pymc.inputs.design import Design
+from saeme_pymc.inputs.design import DesignMatrix
 from saeme_pymc.inputs.labels import positions
 from saeme_pymc.inputs.table import Table, table_of
 
@@ -22,7 +22,7 @@ class Validated(NamedTuple):
     outside: dict[str, Floats]  # by term, the counts of other units: true × written
 
 
-def read_validation(given: Validation | None, design: Design, sample: Table) -> Validated:
+def read_validation(given: Validation | None, design: DesignMatrix, sample: Table) -> Validated:
     """For each term, a column of the sample that has gaps, or a table of other units."""
     columns = design.formula.misclassified
     if given is None:

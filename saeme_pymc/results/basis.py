@@ -9,7 +9,7 @@ from saeme_pymc.arrays import Floats
 from saeme_pymc.components.outcomes.transform import Transform
 from saeme_pymc.inputs.area_reader import AreaReader
 from saeme_pymc.inputs.areas import Areas
-from saeme_pymc.inputs.design import Design
+from saeme_pymc.inputs.design import DesignMatrix
 from saeme_pymc.inputs.samples import Sample
 from saeme_pymc.records import record
 from saeme_pymc.results.estimand import Bounds, Estimand, bounds_of_mean, estimand_of
@@ -86,7 +86,7 @@ def _fewest(respondents: pd.Series | None) -> float | None:
     return float(np.min(respondents[respondents > 0].to_numpy(float), initial=np.inf))
 
 
-def _rarest(design: Design, names: tuple[str, ...], matrix: Floats, people: Floats) -> float:
+def _rarest(design: DesignMatrix, names: tuple[str, ...], matrix: Floats, people: Floats) -> float:
     """A coefficient is set by the rows on either side of its column, and a reference has none."""
     sides = [column != 0 for column in matrix.T]
     sides += [column == 0 for column in matrix.T if np.isin(column, (0, 1)).all()]

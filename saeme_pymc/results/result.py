@@ -10,7 +10,22 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 import pandas as pd
 
-from saeme_pymc.errors import InputError, announce, check_seed, check_whole, plural, read_flag
+from saeme_pymc.errors import (
+    InputError,
+    announce,
+    check_seed,
+    check_whole,
+    held_warnings,
+    plural,
+    read_flag,
+)
+from saeme_pymc.files.population import (
+    Population,
+    as_table,
+    one_population,
+    reading_options,
+    unused_population_notes,
+)
 from saeme_pymc.notices import Notice, as_notice
 from saeme_pymc.results.bounds import bounds_notes
 from saeme_pymc.results.container import for_arviz, lent, lent_groups
@@ -166,7 +181,7 @@ class Result:
         return for_arviz(with_replicates(self._tree, self._context, draws, rng))
 
     def predict(
-        self, new_areas: pd.DataFrame, *, seed: int | None = None, **data: object
+        self, new_areas: pd.DataFrame | Population, *, seed: int | None = None, **data: Any
     ) -> "Result":
         """A result for exactly the areas in ``new_areas``, with the parameters of this fit.
 
@@ -215,9 +230,17 @@ class Result:
             )
         check_seed(seed)
         rng = np.random.default_rng(self.provenance.get("seed") if seed is None else seed)
+        notes = []
+        if isinstance(new_areas, Population):
+            listed = one_population(new_areas, data.get("count"), data.get("population_labels"))
+            notes, data = unused_population_notes(listed, "predict"), data | reading_options(listed)
+            new_areas = as_table(listed, self.estimates.index.to_frame(index=False))
         for name in set(data) - set(predictor.keywords):
             raise InputError(f"There is no key {name!r} for predict from {self.method}.")
-        return predictor.predict(self, new_areas, rng, **data)
+        with held_warnings() as said:
+            found = predictor.predict(self, new_areas, rng, **data)
+        announce([*said, *notes])
+        return replace(found, warnings=list(dict.fromkeys([*found.warnings, *said, *notes])))
 
     def save(
         self,

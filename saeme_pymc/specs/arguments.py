@@ -5,14 +5,20 @@ from dataclasses import dataclass, replace
 from inspect import Parameter
 from itertools import chain
 from os import PathLike
+from typing import cast
 
 import pandas as pd
 
 from saeme_pymc.baselines.smoothing import smooth_variances
 from saeme_pymc.errors import InputError, listing, suggestion
+from saeme_pymc.files.batches import Source
+from saeme_pymc.files.population import (
+    Population,
+)
 from saeme_pymc.inputs.kinds import Label, Neighbours
 from saeme_pymc.inputs.labels import row_positions
 from saeme_pymc.inputs.neighbours import checked_tolerance
+from saeme_pymc.inputs.sampling_design import Design
 from saeme_pymc.inputs.table import table_of
 from saeme_pymc.results.result import Result
 from saeme_pymc.shared_state import ignoring
@@ -31,6 +37,7 @@ _TABLES = (
     *("data", "sample", "population", "records", "margins", "totals", "new_areas"),
     "structural_zeros",
 )
+_DESCRIBING = {"count", "household_size", "labels", "observed"}
 _ALWAYS_BY_AREA = ("truth", "regions")
 _BY_AREA = (*_ALWAYS_BY_AREA, "sizes", "target", "target_se", "threshold", "by")
 
@@ -54,6 +61,10 @@ class Arguments:
     def _value(self, key: str, value: object, parameter: Parameter | None) -> object:
         if value is None:
             return None
+        if key == "design":
+            return read_design_table(value)
+        if takes(parameter, Population) and isinstance(value, Mapping) and _DESCRIBING & {*value}:
+            return self._population(key, value, parameter)
         if key == "population" and takes(parameter, PathLike):
             return self.files.census(value)
         if key in _TABLES:
@@ -79,6 +90,16 @@ class Arguments:
         if takes(parameter, pd.DataFrame) and is_file(value):
             return self._table(value)
         return value
+
+    def _population(
+        self, key: str, given: Mapping[str, object], parameter: Parameter | None
+    ) -> Population:
+        """A file's own keys, beside those of ``sae.Population``."""
+        described: Keywords = {name: given[name] for name in _DESCRIBING & {*given}}
+        check_types(described, parameters(Population))
+        file = {name: value for name, value in given.items() if name not in _DESCRIBING}
+        source = self._value(key, file["path"] if [*file] == ["path"] else file, parameter)
+        return Population(cast(Source, source), **described)
 
     def _survey(self, name: object, key: str) -> Result:
         if not isinstance(name, str) or name not in self.direct:
@@ -176,6 +197,15 @@ class Arguments:
 
     def _typed(self, labels: list[Label]) -> dict[Label, Label]:
         return dict(zip(labels, self.files.labels(labels), strict=True))
+
+
+def read_design_table(given: object) -> Design:
+    """The keys of ``sae.Design``."""
+    if not isinstance(given, Mapping):
+        raise InputError(f'It must be a table, as in {{ weight = "w" }}, or false, not {given!r}.')
+    check_keys(given, parameters(Design))
+    check_types(given, parameters(Design))
+    return Design(**given)
 
 
 def _listed(value: object) -> list[object]:

@@ -19,7 +19,7 @@ Keywords: TypeAlias = dict[str, Any]  # a call's arguments, or a table of the sp
 FACTORIES = ("area_level", "masked_area_level", "unit_level", "table")
 BASELINES = (
     *("direct", "fay_herriot", "ybarra_lohr", "nested_error", "mc_simex"),
-    *("generalised_raking", "calibrated_knn", "empirical_best"),
+    *("generalised_raking", "calibrated_knn", "empirical_best", "greg"),
 )
 HOOKS = (
     *("predict", "rake", "benchmark", "aggregate", "whole_numbers", "exceedance", "ranks"),
@@ -117,7 +117,9 @@ def check_types(given: Mapping[str, object], known: Mapping[str, inspect.Paramet
 def check_type(key: str, value: object, annotation: object) -> None:
     """The same for one value. ``object``, or a type that is not understood, allows anything."""
     options = _types_in(annotation)
-    if value is None and NoneType in options:
+    if (value is None and NoneType in options) or (
+        type(value) in options and _is_ours(type(value))
+    ):
         return
     writable = [option for option in options if option is not NoneType and not _is_ours(option)]
     if not writable or any(option not in _KINDS for option in writable):

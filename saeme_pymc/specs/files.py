@@ -69,11 +69,14 @@ class Files:
 
     def census(self, source: object) -> pd.DataFrame | Path:
         """A large file that can be streamed stays a path, unless it is wanted as a table too."""
-        if self._is_streamed(source) and repr([("path", self.path(str(source)))]) not in self._read:
+        is_streamed = isinstance(source, str) and self._is_streamed(source)
+        if is_streamed and repr([("path", self.path(str(source)))]) not in self._read:
             return self.path(str(source))
         return self.table(source)
 
     def _is_streamed(self, source: object) -> bool:
+        if isinstance(source, Mapping) and {*source} & {*_READING} == {"path"}:
+            source = source["path"]  # the other keys describe a population
         return isinstance(source, str) and is_large(self.path(source))
 
     def holds_shapes(self, source: object) -> bool:

@@ -12,6 +12,7 @@ from saeme_pymc.files.decoding import codec_of
 from saeme_pymc.notices import Notice
 from saeme_pymc.reports.comparison import Comparison
 from saeme_pymc.results.disclosure import MIN_RESPONDENTS
+from saeme_pymc.specs.arguments import read_design_table
 from saeme_pymc.specs.calls import (
     ALTERNATIVES,
     BASELINES,
@@ -30,7 +31,7 @@ from saeme_pymc.specs.calls import (
 )
 from saeme_pymc.specs.versions import shared_in_version_1
 
-_SECTIONS = ("shared", "fit", "estimators", "report")
+_SECTIONS = ("shared", "design", "fit", "estimators", "report")
 _STARTS = ("estimator", "from", "load")
 _COMMON = ("seed", "level")
 _MOST_BYTES = 10**7
@@ -99,6 +100,11 @@ def read_spec(path: Path, overrides: Mapping[str, int]) -> Spec:
         raise InputError("Every estimator has compare = false. Leave at least one in.")
     with within("[shared]"):
         _check_shared(document["shared"], entries)
+    if document["design"]:
+        with within("[design]"):
+            read_design_table(document["design"])
+            if not any("design" in entry.start.arguments for entry in entries.values()):
+                raise InputError("No estimator here reads microdata with it. Leave it out.")
     if document["fit"]:
         with within("[fit]"):
             check_keys(document["fit"], parameters(function_called("fit"), skip=1))
@@ -161,6 +167,7 @@ def _entry(
     if kind == "estimator":
         check_choice("estimator", name, (*FACTORIES, *BASELINES))
         shared, notes = _shared_with(name, table, document)
+        shared |= {"design": document["design"]} if document["design"] else {}
         with explained_by(lambda: notes):
             start = Call(name, _filled(table, function_called(name), 0, common | shared, overrides))
     else:

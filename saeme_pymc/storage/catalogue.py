@@ -3,7 +3,7 @@
 from importlib import import_module
 
 from saeme_pymc.errors import InputError
-from saeme_pymc.inputs.design import Design
+from saeme_pymc.inputs.design import DesignMatrix
 from saeme_pymc.inputs.formula import parse
 from saeme_pymc.records import TAGS
 from saeme_pymc.storage.saved import Saved
@@ -97,6 +97,6 @@ def build(saved: Saved, classes: dict[str, type]) -> object:
             "pip install --upgrade saeme-pymc"
         )
     built = classes[saved.tag](**saved.fields)
-    if isinstance(built, Design):
+    if isinstance(built, DesignMatrix):
         parse(built.text)  # a formula that is not allowed is refused now, not at the next predict
     return built

@@ -29,8 +29,13 @@ from saeme_pymc.errors import (
     held_warnings,
 )
 from saeme_pymc.files.batches import Source
+from saeme_pymc.files.population import (
+    Population,
+    one_population,
+)
 from saeme_pymc.inputs.cells import names_of
 from saeme_pymc.inputs.samples import Sample, read_weighted_sample
+from saeme_pymc.inputs.sampling_design import Design, one_design, unused_notes
 from saeme_pymc.notices import Notice
 from saeme_pymc.progress import running_bar
 from saeme_pymc.results.basis import of_units
@@ -48,7 +53,7 @@ def empirical_best(
     sample: pd.DataFrame,
     *,
     area: str,
-    population: Source,
+    population: Source | Population,
     indicators: IndicatorNames,
     line: float | str | None = None,
     transform: ScaleName | None = "log",
@@ -67,6 +72,7 @@ def empirical_best(
     workers: int | None = None,
     client: Cluster | None = None,
     progress: bool = True,
+    design: Design | None = None,
 ) -> dict[str, Result]:
     """Molina and Rao's empirical best predictor, as in R's ``emdi::ebp`` and ``sae::ebBHF``.
 
@@ -93,6 +99,8 @@ def empirical_best(
         The probability of the intervals, which are normal and stop at the indicator's bounds.
     seed
         By default a fresh one, which is kept in ``provenance``.
+    design
+        A ``sae.Design``, in place of the keywords that name its columns.
 
     Returns
     -------
@@ -127,11 +135,17 @@ def empirical_best(
     seed = int(np.random.default_rng().integers(2**31)) if seed is None else seed
     wanted, where = read_indicators(indicators, quantile), Where(workers, client, progress)
     groups = None if by is None else list(map(str, names_of(by, "by")))
-    request = Request(population, wanted, read_line(line, wanted), groups, size, observed, where)
-    data, table, notes = read_weighted_sample(formula, sample, area, count, weight)
+    design = one_design(design, Design(weight=weight))
+    listed = one_population(population, count, size=size, observed=observed)
+    weight, size = design.weight, listed.household_size
+    request = Request(
+        listed.source, wanted, read_line(line, wanted), groups, size, listed.observed, where
+    )
+    data, table, notes = read_weighted_sample(formula, sample, area, listed.count, weight)
+    notes += unused_notes(design, "empirical_best", ["weight"])
     method = Method(data, table, transform, Constants(shift, power))
     fitted = method.fit()
-    census = read_census(population, data, request.columns, progress)
+    census = read_census(listed.source, data, request.columns, progress)
     for term in data.design.formula.noisy:
         if term.column not in census.columns:
             raise InputError(

@@ -2,12 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import asdict, replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from saeme_pymc.arrays import Ints
-from saeme_pymc.baselines.direct.design import DesignOptions, read_design
+from saeme_pymc.baselines.direct.design import Drawn, read_drawn
+from saeme_pymc.baselines.direct.each import side_by_side
 from saeme_pymc.baselines.direct.intervals import estimates_of
 from saeme_pymc.baselines.direct.moments import DirectMoments, Variances, estimate_areas, spread_of
 from saeme_pymc.baselines.direct.notes import variance_notes
@@ -21,25 +23,28 @@ from saeme_pymc.baselines.direct.statistics.named import (
 )
 from saeme_pymc.baselines.direct.statistics.statistic import Statistic
 from saeme_pymc.baselines.direct.variables import OnMissing, read_variables, rows_in_use
-from saeme_pymc.baselines.survey_design import Lonely
-from saeme_pymc.errors import InputError, check_level, counted, listing
-from saeme_pymc.inputs.labels import levels_of, lookalike_notes
+from saeme_pymc.errors import InputError, check_level, counted, held_warnings, listing
+from saeme_pymc.inputs.cells import names_of
+from saeme_pymc.inputs.groupings import Coded, read_grouping
+from saeme_pymc.inputs.labels import lookalike_notes
 from saeme_pymc.inputs.periods import read_periods
-from saeme_pymc.inputs.replicates import Centre, ReplicateOptions, Scheme
-from saeme_pymc.inputs.table import digest, table_of
+from saeme_pymc.inputs.sampling_design import Centre, Design, Lonely, Scheme, one_design
+from saeme_pymc.inputs.table import Table, digest, table_of
 from saeme_pymc.notices import Notice
 from saeme_pymc.results.basis import without_model
 from saeme_pymc.results.context import Context
 from saeme_pymc.results.estimand import estimand_of
 from saeme_pymc.results.result import Result, new_result
-from saeme_pymc.results.rows import Rows
+from saeme_pymc.results.rows import Rows, rows_by
 
 
 def direct(
     outcome: str | Sequence[str],
     sample: pd.DataFrame,
     *,
-    area: str,
+    area: str | None,
+    by: str | Sequence[str] | None = None,
+    design: Design | None = None,
     time: str | None = None,
     weight: str | None = None,
     strata: str | None = None,
@@ -57,6 +62,7 @@ def direct(
     replicate_scheme: Scheme | None = None,
     fay_rho: float | None = None,
     replicate_centre: Centre = "estimate",
+    calibrated_on: str | None = None,
     level: float = 0.95,
 ) -> Result:
     """Design-based estimates by area, with linearised or replicate standard errors.
@@ -69,7 +75,11 @@ def direct(
     sample
         One row for each sampled unit. Pass the whole survey: the variance of one area depends
         on how many clusters were drawn in the others.
-    area, weight, strata, cluster
+    area, by
+        The column of areas, or ``None`` for the whole survey; and columns that divide each area.
+    design
+        A ``sae.Design``. The keywords that share its fields' names are its short form.
+    weight, strata, cluster
         Columns. ``cluster`` is the first-stage unit; its labels may repeat across strata. A
         weight of zero keeps a row in the design, but out of the estimates.
     time
@@ -88,7 +98,8 @@ def direct(
         is of people.
     on_missing
         ``"exclude"`` estimates for the subpopulation that has every outcome, and keeps the
-        other rows in the design. ``"refuse"`` raises.
+        other rows in the design. ``"each"`` estimates each outcome from the units that have it.
+        ``"refuse"`` raises.
     stratum_size
         The number of clusters, or else units, in each stratum's population, for the
         finite-population correction. By default there is none.
@@ -104,6 +115,8 @@ def direct(
         ``fay_rho``, ``"bootstrap"`` or ``"successive_differences"``.
     replicate_centre
         The full sample's ``"estimate"``, or the ``"replicate_mean"``.
+    calibrated_on
+        The terms whose totals the weights were calibrated or raked to, such as ``"sex + C(age)"``.
     level
         The probability of the intervals. They are Korn and Graubard's for proportions,
         Woodruff's for linearised quantiles, and otherwise Student's.
@@ -111,9 +124,9 @@ def direct(
     Returns
     -------
     Result
-        ``estimates`` has the extras ``n`` and ``effective_size``. It is indexed by area, then by
-        variable when there are several, then by any period. An area with one unit or one cluster
-        has no ``se``.
+        ``estimates`` has the extras ``n`` and ``effective_size``. It is indexed by area, by the
+        columns in ``by``, by variable when there are several, and last by any period. An area with
+        one unit or one cluster has no ``se``.
         ``tables["area_data"]`` has the columns ``x``, ``x_var`` and ``x_y_cov`` that an
         area-level formula names, as in ``me(x, var=x_var, cov={y: x_y_cov})``.
 
@@ -146,18 +159,61 @@ def direct(
     outcomes = list(outcome) if isinstance(outcome, list | tuple | pd.Index) else [outcome]
     if not outcomes:
         raise InputError("outcome is an empty list. Name at least one column.")
-    drawn = DesignOptions(weight, strata, cluster, stratum_size, lonely)
-    replicated = ReplicateOptions(
-        replicates, replicate_scale, replicate_scheme, fay_rho, replicate_centre
-    )
+    short = Design(
+        weight=weight, strata=strata, cluster=cluster, stratum_size=stratum_size, lonely=lonely,
+        replicates=replicates, replicate_scale=replicate_scale, replicate_scheme=replicate_scheme,
+        fay_rho=fay_rho, replicate_centre=replicate_centre, calibrated_on=calibrated_on,
+    )  # fmt: skip
     waves = None if time is None else Waves(*read_periods(table, time))
-    design = read_design(table, drawn, replicated, waves)
+    drawn = read_drawn(table, one_design(design, short), waves, "direct")
+    domains, rows = _domains(table, names_of(by, "by"), time)
+    wanted = StatisticOptions(denominator, quantile, line)
+    asked = _Asked(domains, rows, waves, statistic, wanted, size, on_missing, level)
+    if on_missing != "each" or not _gaps_differ(table, outcomes, drawn):
+        return _result(table, outcomes, drawn, asked)
+    with held_warnings():
+        parts = [_result(table, [one], drawn, asked) for one in outcomes]
+    names = ", ".join(map(str, outcomes))
+    used = rows_in_use(table, outcomes[:1], drawn.weights > 0, on_missing)[0]
+    title = statistic_named(statistic, wanted, table, used).title(names)
+    return side_by_side(parts, domains.levels, names, title)
+
+
+class _Asked(NamedTuple):
+    domains: Coded
+    rows: Rows  # of one variable in one period
+    waves: Waves | None
+    statistic: StatisticName
+    options: StatisticOptions
+    size: str | None
+    on_missing: OnMissing
+    level: float
+
+
+def _domains(table: Table, by: Sequence[object], time: str | None) -> tuple[Coded, Rows]:
+    """The areas, or their parts. The whole survey is one domain, as in ``poststratify``."""
+    if twice := [name for name in by if name in (table.area, time)]:
+        raise InputError(f"by names {listing(twice)}, which is the area or the time. Leave it out.")
+    columns = list(by) if table.area is None else [table.area, *by]
+    if not columns:
+        everyone = np.zeros(len(table.frame), dtype=np.intp)
+        return Coded(pd.Index(["all"], name="whole"), everyone), Rows("group")
+    return read_grouping(table, columns), rows_by(columns, "group" if by else "area")
+
+
+def _gaps_differ(table: Table, outcomes: Sequence[object], drawn: Drawn) -> bool:
+    gaps = [table.column(name).isna().to_numpy()[drawn.weights > 0] for name in outcomes]
+    return any((gaps[0] != other).any() for other in gaps[1:])
+
+
+def _result(table: Table, outcomes: Sequence[object], design: Drawn, asked: _Asked) -> Result:
+    domains, layout, waves, statistic, wanted, size, on_missing, level = asked
+    denominator = wanted.denominator
     needed = outcomes if denominator is None else [*outcomes, denominator]
     used, notes = rows_in_use(table, needed, design.weights > 0, on_missing)
-    wanted = StatisticOptions(denominator, quantile, line)
     measure = statistic_named(statistic, wanted, table, used)
     variables = read_variables(table, outcomes, used)
-    if weight is None and measure.is_total:
+    if design.stated.weight is None and measure.is_total:
         raise InputError("A total needs the survey's weights. Pass weight=.")
     if variables.categorical and not measure.takes_categories:
         raise InputError(
@@ -168,8 +224,7 @@ def direct(
     rows, people = np.flatnonzero(used), None
     if size is not None:
         people = table.positive(size, "It is the number of people in a household.", needed=used)
-    labels = levels_of(table.column(area))
-    surveyed, codes = labels, labels.get_indexer(table.column(area))
+    labels, surveyed, codes = domains.levels, domains.levels, domains.codes
     if waves is not None:
         surveyed, codes = waves.crossed(labels, codes)
     data = Observations(
@@ -186,10 +241,10 @@ def direct(
     variances = design.variances(rows, data, people)
     found = estimate_areas(measure, data, variances, index, variables.names, level)
     sizes = np.bincount(data.area)
-    estimates = estimates_of(found, sizes, measure.limits(data), level)
+    estimates = estimates_of(found, sizes, measure.limits(data), level, labels.nlevels)
     # Of a ratio, only those in its denominator inform the figure.
     respondents = np.bincount(data.area, data.denominator != 0).repeat(len(variables.names))
-    detail = 0.5 if statistic == "median" else quantile or denominator
+    detail = 0.5 if statistic == "median" else wanted.quantile or denominator
     estimand = estimand_of(
         "quantile" if statistic == "median" else statistic,
         ", ".join(map(str, outcomes)),
@@ -197,7 +252,7 @@ def direct(
         respondents=pd.Series(respondents, estimates.index),
         detail=None if detail is None else str(detail),
     )
-    layout = Rows("cell" if len(variables.names) > 1 else "area")
+    layout = Rows("cell") if len(variables.names) > 1 else layout
     context = Context(estimand, without_model(estimand.respondents), layout, is_direct=True)
     if waves is None:
         totals = found.spread.totals if len(rows) == len(all_rows) else None
@@ -206,27 +261,23 @@ def direct(
         moments = _with_whole_survey(found.moments, measure, pooled, everywhere, level)
     else:
         moments = with_period_cov(found, measure, data, variances, waves.periods)
-        estimates, context = by_area_and_period(estimates, context, moments, waves.periods)
+        estimates, context = by_area_and_period(
+            estimates, context, moments, waves.periods, found.freedom
+        )
 
-    notes += lookalike_notes(labels, area) + variables.notes + design.notes + absent
-    sampled = "unit" if cluster is None and replicates is None else "cluster"
-    options = asdict(drawn) | {"statistic": statistic}
+    for name in labels.names:
+        notes += lookalike_notes(labels.unique(name), name)
+    notes += variables.notes + design.notes + absent
+    options = design.options() | {"statistic": statistic}
     options |= {key: value for key, value in asdict(wanted).items() if value is not None}
-    options |= {"size": size, "on_missing": on_missing} | ({"time": time} if waves else {})
-    if design.replicates is not None:
-        options |= {
-            "replicates": len(design.replicates.columns),
-            "replicate_scheme": replicate_scheme,
-            "replicate_scale": np.unique(design.replicates.scale).tolist(),
-            "replicate_centre": replicate_centre,
-        }
+    options |= {"size": size, "on_missing": on_missing} | ({"time": waves.column} if waves else {})
     read = [data.area, data.values, data.weights, design.stages.cluster, design.stages.stratum]
     return new_result(
         method="Direct estimator",
         outcome=measure.title(estimand.outcome),
         estimates=estimates,
         level=level,
-        warnings=notes + variance_notes(found, measure, data, sampled),
+        warnings=notes + variance_notes(found, measure, data, design.first_stage),
         tables={"area_data": _area_data(moments, sizes)},
         provenance={
             "options": options,

@@ -1,5 +1,7 @@
 """The table of direct estimates, with their intervals."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import pandas as pd
 from scipy.special import betaincinv, stdtrit
@@ -10,18 +12,16 @@ from saeme_pymc.results.summary import from_mse
 
 
 def estimates_of(
-    found: Estimated, sizes: Ints, limits: tuple[float, float], level: float
+    found: Estimated, sizes: Ints, limits: tuple[float, float], level: float, depth: int
 ) -> pd.DataFrame:
     """Student's intervals, Korn and Graubard's for proportions, or the statistic's own."""
     moments, inverted = found.moments, found.spread.inverted
     index, variables, tail = moments.index, len(moments.names), (1 + level) / 2
     if variables > 1:
-        levels = [index.get_level_values(k).repeat(variables) for k in range(index.nlevels)]
-        names = pd.Index(moments.names * len(index), name="variable")
-        index = pd.MultiIndex.from_arrays([levels[0], names, *levels[1:]])
+        index = with_variables(index, moments.names, depth)
     estimate, variance = moments.estimate.ravel(), moments.cov.diagonal(axis1=1, axis2=2).ravel()
     n, effective = sizes.repeat(variables), found.effective.ravel()
-    student = stdtrit(np.maximum(moments.freedom, 1), tail).repeat(variables)
+    student = stdtrit(np.maximum(found.freedom, 1), tail).repeat(variables)
     lower, upper = (estimate + sign * student * np.sqrt(variance) for sign in (-1, 1))
     if inverted is not None:
         ends = inverted.lower, inverted.upper
@@ -40,3 +40,10 @@ def estimates_of(
     by_chance = (variance == 0) & (moments.true_terms[:, 0] > 0).repeat(variables)
     table["cv"] = table["cv"].mask(by_chance)  # a CV of zero would be flagged as reliable
     return table.assign(lower=lower, upper=upper, n=n, effective_size=effective)
+
+
+def with_variables(index: pd.Index, names: Sequence[str], depth: int) -> pd.MultiIndex:
+    """A row for each variable, as the level after the first ``depth``."""
+    levels = [index.get_level_values(k).repeat(len(names)) for k in range(index.nlevels)]
+    variable = pd.Index([*names] * len(index), name="variable")
+    return pd.MultiIndex.from_arrays([*levels[:depth], variable, *levels[depth:]])

@@ -12,6 +12,7 @@ from saeme_pymc.baselines.direct.observations import Observations
 from saeme_pymc.baselines.direct.rotation import Lasting, shared_clusters
 from saeme_pymc.baselines.direct.statistics.statistic import Statistic
 from saeme_pymc.baselines.direct.statistics.sums import Mean
+from saeme_pymc.baselines.direct.whole_survey import WholeSurvey
 from saeme_pymc.baselines.survey_design import Domains
 from saeme_pymc.inputs.panel import Panel
 from saeme_pymc.numerics.groups import group_sums
@@ -24,6 +25,7 @@ class Linearised(Variances):
     domains: Domains
     weights: Floats  # the survey's own, which say whether a row stands for others
     lasting: Lasting | None = None
+    whole: WholeSurvey | None = None
 
     @property
     def clusters(self) -> Ints:
@@ -58,7 +60,9 @@ class Linearised(Variances):
 
     def of_sums(self, data: Observations, scores: Floats) -> Floats:
         """With replacement, but for the strata's finite-population corrections."""
-        return self.domains.covariance(scores)
+        if self.whole is None:
+            return self.domains.covariance(scores)
+        return self.whole.covariance(self.domains, scores, None)
 
     def recomputed(self, statistic: Statistic, data: Observations, estimate: Floats) -> None:
         """There are no other weights."""

@@ -77,7 +77,7 @@ class Variances(Protocol):
 
     @property
     def strict_freedom(self) -> Ints:
-        """The same as R's survey package counts them, for Woodruff's interval."""
+        """The same as R's survey package counts them, for an interval."""
 
     @property
     def unmeasured(self) -> Bools:
@@ -107,6 +107,7 @@ class Estimated(NamedTuple):
     moments: DirectMoments
     effective: Floats  # the sizes of the simple random samples that give as good a mean
     spread: Spread
+    freedom: Ints  # of each area's interval: its clusters less its strata
 
 
 def spread_of(
@@ -160,7 +161,8 @@ def estimate_areas(
         ratio_bias=design.bias_of_means(data, spread) if statistic.is_mean else None,
     )
     of_means = spread.cov if statistic.is_mean else None
-    return Estimated(moments, _effective_sizes(data, design, of_means, level), spread)
+    effective = _effective_sizes(data, design, of_means, level)
+    return Estimated(moments, effective, spread, design.strict_freedom)
 
 
 def _effective_sizes(

@@ -47,6 +47,14 @@ def variance_notes(
             ),
         ),
         (
+            (found.freedom < 1) & (variance > 0).any(axis=1),
+            Notice(
+                "no_degrees_of_freedom",
+                f"Each {sampled} is in a stratum of its own in {{}}, which leaves no degrees of "
+                "freedom. Those intervals were given one, and are wide.",
+            ),
+        ),
+        (
             np.zeros_like(unknown) if lost is None else lost & ~unknown,
             Notice(
                 "replicates_lost",

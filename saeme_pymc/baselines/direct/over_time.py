@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from saeme_pymc.arrays import Floats
+from saeme_pymc.arrays import Floats, Ints
 from saeme_pymc.baselines.direct.moments import DirectMoments, Estimated, Variances
 from saeme_pymc.baselines.direct.observations import Observations
 from saeme_pymc.baselines.direct.statistics.statistic import Statistic
@@ -30,7 +30,11 @@ def with_period_cov(
 
 
 def by_area_and_period(
-    estimates: pd.DataFrame, context: Context, moments: DirectMoments, periods: Periods
+    estimates: pd.DataFrame,
+    context: Context,
+    moments: DirectMoments,
+    periods: Periods,
+    freedom: Ints,
 ) -> tuple[pd.DataFrame, Context]:
     """The table with each series in consecutive rows, and what a change between periods needs."""
     assert moments.period_cov is not None
@@ -44,17 +48,17 @@ def by_area_and_period(
     )
     return estimates.iloc[order], replace(
         context,
-        rows=panel_rows(periods) if variables == 1 else Rows("cell", periods=periods),
+        rows=panel_rows(periods) if estimates.index.nlevels == 2 else Rows("cell", periods=periods),
         period_correlation=correlation[order],
-        freedom=np.maximum(moments.freedom, 1.0).repeat(variables)[order],
+        freedom=np.maximum(freedom, 1.0).repeat(variables)[order],
     )
 
 
 def _panel(moments: DirectMoments, periods: Periods) -> Panel:
     index = moments.index
     assert isinstance(index, pd.MultiIndex)
-    area, period = (np.asarray(codes, dtype=int) for codes in index.codes)
-    return Panel(index.levels[0], periods, area, period)
+    area, labels = index.droplevel(-1).factorize()
+    return Panel(labels, periods, area, np.asarray(index.codes[-1], dtype=int))
 
 
 def _variances(moments: DirectMoments, panel: Panel) -> Floats:

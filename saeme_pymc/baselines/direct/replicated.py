@@ -146,10 +146,12 @@ class Replicated(Variances):
         """As in R's survey package, a replicate with no estimate for an area is passed over."""
         if isinstance(statistic, Summed):
             if totals is None:
-                totals = np.stack([data.totals(weights) for weights in self._weights()], 1)
+                totals = np.stack([data.totals(weights) for weights in self.each_weights()], 1)
             again = statistic.of_totals(totals)
         else:
-            again = np.stack([statistic.estimate(data, weights) for weights in self._weights()], 1)
+            again = np.stack(
+                [statistic.estimate(data, weights) for weights in self.each_weights()], 1
+            )
         exists, scale = ~np.isnan(again).any(axis=2, keepdims=True), self.replicates.scale[:, None]
         errors = np.where(exists, again - estimate[:, None], 0)
         bias = (errors * scale).sum(axis=1)
@@ -163,7 +165,8 @@ class Replicated(Variances):
         cov, lost = errors.transpose(0, 2, 1) @ errors, ~exists.all(axis=(1, 2))
         return Spread(cov, lost=lost, bias=bias, totals=totals, errors=errors)
 
-    def _weights(self) -> Iterator[Floats]:
+    def each_weights(self) -> Iterator[Floats]:
+        """Each replicate's, for the rows in use."""
         every_row = len(self.rows) == len(self.weights)
         for column in self.replicates.columns:
             weights = (column if every_row else column[self.rows]).astype(float, copy=False)

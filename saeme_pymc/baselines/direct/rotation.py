@@ -28,7 +28,10 @@ class Waves(NamedTuple):
     def crossed(self, labels: pd.Index, codes: Ints) -> tuple[pd.MultiIndex, Ints]:
         """The pairs of a label and a period that occur, in order, and each row's pair."""
         pair, first = crossed(codes, self.period)
-        levels, places = [labels, self.periods.labels], [codes[first], self.period[first]]
+        levels, places = [labels], [codes[first]]
+        if isinstance(labels, pd.MultiIndex):
+            levels, places = list(labels.levels), [own[codes[first]] for own in labels.codes]
+        levels, places = [*levels, self.periods.labels], [*places, self.period[first]]
         return pd.MultiIndex(levels, places, names=[each.name for each in levels]), pair
 
 

@@ -12,7 +12,7 @@ from saeme_pymc.inputs.labels import levels_of
 from saeme_pymc.inputs.table import Table
 from saeme_pymc.notices import Notice
 
-OnMissing = Literal["refuse", "exclude"]
+OnMissing = Literal["refuse", "exclude", "each"]
 
 _MOST_CATEGORIES = 50
 _WORDS_FOR_MISSING = {"", ".", "..", "-", "?", "na", "n/a", "#n/a", "nan", "null", "missing"}
@@ -53,7 +53,7 @@ def rows_in_use(
         Notice(
             "outcome_missing",
             f"{fault} for {table.where(weighted & ~rows)}. Those rows count in the design, but "
-            "every estimate is for the units with no gap: a total leaves the others out.",
+            "the estimates are for the units with no gap: a total leaves the others out.",
         )
     ]
 

@@ -13,7 +13,7 @@ from saeme_pymc.building.priors import Priors
 from saeme_pymc.components.covariates.covariates import UnitCovariates
 from saeme_pymc.components.effects.fixed import Fixed
 from saeme_pymc.errors import InputError, check_whole, listing
-from saeme_pymc.inputs.design import Design
+from saeme_pymc.inputs.design import DesignMatrix
 from saeme_pymc.inputs.transition import read_square
 from saeme_pymc.inputs.units import Units
 from saeme_pymc.records import record
@@ -33,7 +33,7 @@ def transition_name(column: str) -> str:
 class Misclassified(UnitCovariates):
     """The ``mc`` terms. A class is a combination of their true categories."""
 
-    design: Design
+    design: DesignMatrix
     transitions: dict[str, Floats]  # the matrices that are known
     concentrations: dict[str, Floats]  # the Dirichlet prior of each of the others
 

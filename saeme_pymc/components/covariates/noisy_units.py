@@ -7,7 +7,7 @@ import numpy as np
 from saeme_pymc.arrays import Draws, Floats, Ints, Named, Tensor, Value
 from saeme_pymc.components.covariates.covariates import UnitCovariates
 from saeme_pymc.components.effects.effect import fitted_or_new
-from saeme_pymc.inputs.design import Design
+from saeme_pymc.inputs.design import DesignMatrix
 from saeme_pymc.inputs.units import Units
 from saeme_pymc.numerics.normals import Hint, Normal, RoughFit
 from saeme_pymc.records import record
@@ -30,7 +30,7 @@ class _Term(NamedTuple):
 class NoisyUnits(UnitCovariates):
     """Each true value is normal around a regression on the other terms, with area effects."""
 
-    design: Design
+    design: DesignMatrix
     error_cov: Floats  # the known part, as units × terms × terms
 
     def errors(self, named: Named) -> list[list[Value]]:

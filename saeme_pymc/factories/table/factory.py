@@ -20,6 +20,7 @@ from saeme_pymc.inputs.cells import names_of
 from saeme_pymc.inputs.cross_table import read_cross_table
 from saeme_pymc.inputs.kinds import Label, Neighbours
 from saeme_pymc.inputs.neighbours import read_graph
+from saeme_pymc.inputs.sampling_design import Design, one_design, unused_notes
 from saeme_pymc.results.result import Result
 
 
@@ -44,6 +45,7 @@ def table(
     heavy_tails: bool = False,
     reference: Label | list[Label] = None,
     rake: bool = True,
+    design: Design | None = None,
 ) -> Model:
     """Counts by area, census group and sampled category, coherent with the census.
 
@@ -95,6 +97,8 @@ def table(
         The category that log-odds are taken against: the commonest, or the paper's last.
     rake
         If false, the draws meet ``margins`` but are not raked to the totals.
+    design
+        A ``sae.Design``, in place of the keywords that name its columns.
 
     Returns
     -------
@@ -126,6 +130,7 @@ def table(
     {'No': 247, 'Yes': 537}
     """
     chosen = Priors(priors, {})
+    design = one_design(design, Design(weight=weight, cluster=cluster))
     if effects is None:
         effects = "independent" if chosen.is_paper else "shared"
     check_choice("effects", effects, ("shared", "independent"))
@@ -152,12 +157,12 @@ def table(
         margins=margins,
         totals=totals,
         count=count,
-        weight=weight,
+        weight=design.weight,
         sample_count=sample_count,
         estimate=estimate,
         sample_size=sample_size,
         structural_zeros=structural_zeros,
-        cluster=cluster,
+        cluster=design.cluster,
     )
     check_size(cells)
     cells, clustering = with_clusters(cells)
@@ -183,7 +188,11 @@ def table(
         priors=chosen,
         hook=TableHook(data),
         parameters=data.parameters,
-        notes=[*cells.notes, *table_notes(data)],
+        notes=[
+            *cells.notes,
+            *table_notes(data),
+            *unused_notes(design, "table", ["weight", "cluster"]),
+        ],
         provenance=cells.provenance() | options,
         numbers_per_draw=4 * len(cells.index),
         remedy="merge rare categories or give sigma_area and sigma_cell tighter priors",

@@ -13,11 +13,17 @@ from saeme_pymc.factories.model import Model
 from saeme_pymc.factories.unit.build.model import build
 from saeme_pymc.factories.unit.choose.choices import choose
 from saeme_pymc.factories.unit.choose.outcome import OutcomeOptions, ResidualsName, asked_family
-from saeme_pymc.factories.unit.read import read
+from saeme_pymc.factories.unit.read import DESIGN_PARTS, read
+from saeme_pymc.files.population import (
+    Population,
+    as_table,
+    one_population,
+    unused_population_notes,
+)
 from saeme_pymc.inputs.formula import parse
 from saeme_pymc.inputs.kinds import Neighbours, Transitions
 from saeme_pymc.inputs.samples import PopulationLabels
-from saeme_pymc.inputs.unit_survey import SurveyNames
+from saeme_pymc.inputs.sampling_design import Design, one_design, unused_notes
 from saeme_pymc.inputs.validation import Validation
 
 _PAPER: Mapping[Kind, Prior] = {
@@ -31,7 +37,7 @@ def unit_level(
     sample: pd.DataFrame,
     *,
     area: str,
-    population: pd.DataFrame | None = None,
+    population: pd.DataFrame | Population | None = None,
     count: str | int | None = None,
     population_labels: PopulationLabels | None = None,
     transition: Transitions | None = None,
@@ -52,6 +58,7 @@ def unit_level(
     shift: float | None = None,
     power: float | None = None,
     validation: Validation | None = None,
+    design: Design | None = None,
 ) -> Model:
     """The nested-error model, with categories that may be wrong and numbers that may be noisy.
 
@@ -124,6 +131,8 @@ def unit_level(
     validation
         By ``mc`` column, units whose true category is known: a column of ``sample`` that is empty
         for the others, or a table of other units with the columns ``true`` and ``observed``.
+    design
+        A ``sae.Design``, in place of the keywords that name its columns.
 
     Returns
     -------
@@ -161,20 +170,25 @@ def unit_level(
         robust = False
     options = OutcomeOptions(family, robust, transform, residuals, Constants(shift, power))
     asked = asked_family(options, misclassified=bool(parse(formula).misclassified))
+    short = Design(weight=weight, strata=strata, cluster=cluster, cluster_size=cluster_size)
+    design, listed = one_design(design, short), one_population(population, count, population_labels)
     inputs = read(
         formula,
         sample,
-        population,
+        as_table(listed, sample),
         area=area,
-        count=count,
-        labels=population_labels,
+        count=listed.count,
+        labels=listed.labels,
         family=asked,
         trials=trials_of(asked, {"trials": trials, "exposure": exposure}),
-        survey=SurveyNames(weight, strata, cluster, cluster_size),
+        survey=design,
         transition=transition,
         validation=validation,
         neighbours=neighbours,
         heavy_tails=heavy_tails,
         priors=given,
     )
+    unused = unused_notes(design, "unit_level", DESIGN_PARTS)
+    unused += unused_population_notes(listed, "unit_level")
+    inputs = inputs._replace(notes=inputs.notes + unused)
     return build(inputs, choose(inputs, options, shares), given)

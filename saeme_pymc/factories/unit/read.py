@@ -20,7 +20,7 @@ from saeme_pymc.components.effects.effect import Effect
 from saeme_pymc.components.effects.named import area_effect, group_effects
 from saeme_pymc.components.outcomes.family import Family
 from saeme_pymc.components.outcomes.named import likelihood_of
-from saeme_pymc.errors import InputError, check_choice, listing
+from saeme_pymc.errors import InputError, check_choice, held_warnings, listing
 from saeme_pymc.inputs.design import read_design
 from saeme_pymc.inputs.error_cov import read_error_cov
 from saeme_pymc.inputs.kinds import Neighbours, Transitions
@@ -33,15 +33,18 @@ from saeme_pymc.inputs.samples import (
     require_replicates,
     sample_of,
 )
+from saeme_pymc.inputs.sampling_design import Design
 from saeme_pymc.inputs.table import Table, table_of
 from saeme_pymc.inputs.transition import check_invertible
 from saeme_pymc.inputs.trials import Trials
-from saeme_pymc.inputs.unit_survey import CLUSTER, SurveyNames, read_survey
+from saeme_pymc.inputs.unit_survey import CLUSTER, read_survey
 from saeme_pymc.inputs.units import Units
 from saeme_pymc.inputs.validation import Validation, read_validation
 from saeme_pymc.notices import Notice
 
 _MOST_CLASSES = 200
+
+DESIGN_PARTS = ("weight", "strata", "cluster", "cluster_size")  # those that the model allows for
 
 
 class Listed(NamedTuple):
@@ -74,7 +77,7 @@ def read(
     labels: PopulationLabels | None,
     family: Family,
     trials: Trials | None,
-    survey: SurveyNames,
+    survey: Design,
     transition: Transitions | None,
     validation: Validation | None,
     neighbours: Neighbours | None,
@@ -93,7 +96,9 @@ def read(
     _check_validated(categories, sample.units, table)
     noisy = _read_noisy(sample, table)
 
-    listed = None if population is None else read_listed(population, sample)
+    with held_warnings() as on_reading:
+        listed = None if population is None else read_listed(population, sample)
+    notes += on_reading
     areas = sample.units.areas if listed is None else listed.units.areas
     own = area_effect(areas, sample.units.areas, neighbours, heavy_tails)
     effects = (own, *group_effects(plain.units.groups))
@@ -128,9 +133,9 @@ def _check_outcome(sample: Sample, table: Table, family: Family) -> None:
         require_replicates(sample.units)
 
 
-def _with_survey(sample: Sample, table: Table, names: SurveyNames) -> tuple[Sample, list[Notice]]:
+def _with_survey(sample: Sample, table: Table, names: Design) -> tuple[Sample, list[Notice]]:
     """The sample with its design, if it has one, and the warnings about that."""
-    if all(name is None for name in names):
+    if all(getattr(names, part) is None for part in DESIGN_PARTS):
         return sample, []
     survey, clusters, notes = read_survey(table, sample.units, names)
     groups = sample.units.groups if clusters is None else sample.units.groups | {CLUSTER: clusters}

@@ -91,7 +91,10 @@ def _tails(one: Ranked, shares: Floats) -> list[_Tail]:
     for probability, side in ((0.2, np.less_equal), (0.8, np.greater)):
         boundary = (one.quantile(shares, probability) + one.quantile(shares, probability, True)) / 2
         inside = side(one.values, boundary[one.area])
-        share = one.sums(shares * inside)
-        mean = divided(one.sums(shares * inside * one.values), share)
+        # Of units that tie at the boundary, the tail takes as much as makes it a fifth.
+        is_tied = one.sums(1 * (one.values == boundary[one.area])) > 1
+        share = np.where(is_tied, 0.2, one.sums(shares * inside))
+        beyond = one.sums(shares * inside * (one.values - boundary[one.area]))
+        mean = boundary + divided(beyond, share)
         tails.append(_Tail(inside, boundary, share, mean))
     return tails
