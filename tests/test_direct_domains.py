@@ -162,3 +162,9 @@ def test_a_tie_at_a_fifths_boundary_is_split():
     found = direct("y", pd.DataFrame({"y": y}), area=None, statistic="quintile_share").estimates
     assert found["estimate"].item() == pytest.approx(y[-100:].sum() / y[:100].sum())
     assert _quintile_share(y, np.arange(1.0, 501), y.cumsum()) == pytest.approx(found.iloc[0, 0])
+
+
+def test_a_percentile_has_the_name_that_it_has_among_the_indicators():
+    short = direct("score", SAMPLE, area="level", statistic="q25")
+    long = direct("score", SAMPLE, area="level", statistic="quantile", quantile=0.25)
+    assert short.estimates.equals(long.estimates) and short.outcome == long.outcome

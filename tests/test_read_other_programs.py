@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pyreadstat
 import pytest
+from helpers import assert_refused
 
 import saeme_pymc as sae
 
@@ -58,3 +59,17 @@ def test_a_long_column_of_text_over_several_lines(tmp_path):
     table = pd.DataFrame({"x": np.arange(20_001), "address": "12 High St\nLeeds"})
     table.to_csv(tmp_path / "register.csv", index=False)
     pd.testing.assert_frame_equal(sae.read_table(tmp_path / "register.csv"), table)
+
+
+def test_a_file_of_fixed_width_is_read_by_its_layout(tmp_path):
+    path, layout = tmp_path / "people.dat", {"area": (1, 3), "town": [4, 9], "age": (10, 11)}
+    path.write_bytes("011Zürich07\r\n120Bern  99\r\n\r\n".encode())
+    table = sae.read_table(path, layout=layout, numbers=["age"], missing=[99])
+    expected = {"area": ["011", "120"], "town": ["Zürich", "Bern"], "age": [7, np.nan]}
+    pd.testing.assert_frame_equal(table, pd.DataFrame(expected))
+    assert_refused(["(0, 3) for area", "from 1"], sae.read_table, path, layout={"area": (0, 3)})
+    assert_refused(["11 characters"], sae.read_table, path, layout={"x": (20, 22)})
+    assert_refused(["takes no header="], sae.read_table, path, layout=layout, header=1)
+    path.write_text("011Basel 47\n120Bern  3")
+    with pytest.warns(sae.SaemeWarning, match="fewer characters than its layout in 1 line: 2"):
+        sae.read_table(path, layout=layout)

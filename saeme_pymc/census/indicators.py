@@ -151,11 +151,17 @@ def _pairs(names: object) -> list[tuple[str, Wanted]]:
     return pairs
 
 
+def percentile_in(name: object) -> float | None:
+    """The probability of a name such as ``q10``."""
+    found = _PERCENTILE.fullmatch(str(name))
+    return float(found[1]) / 100 if found else None
+
+
 def _named(name: str, quantile: float | None) -> Indicator:
     if name in _NAMED:
         return _NAMED[name]
-    if percent := _PERCENTILE.fullmatch(name):
-        quantile = float(percent[1]) / 100
+    if (probability := percentile_in(name)) is not None:
+        quantile = probability
     elif name != "quantile":
         raise InputError(
             f"There is no indicator {name!r}.{suggestion(name, _NAMED)} There are "

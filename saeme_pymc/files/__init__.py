@@ -1,7 +1,7 @@
 """A table from a file, however an office happened to save it."""
 
 import re
-from collections.abc import Collection, Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from os import PathLike
@@ -15,10 +15,11 @@ from saeme_pymc.errors import InputError, announce, check_choice, check_whole, l
 from saeme_pymc.files.archives import unpacked
 from saeme_pymc.files.columns import column_of
 from saeme_pymc.files.delimited import read_delimited
+from saeme_pymc.files.fixed_width import read_fixed_width
 from saeme_pymc.files.grid import STORED_POINT, check_size, fold
 from saeme_pymc.files.kinds import typed
 from saeme_pymc.files.layout import find_table
-from saeme_pymc.files.marks import marks_of
+from saeme_pymc.files.marks import PLAIN, marks_of
 from saeme_pymc.files.typed_formats import STATISTICAL, read_arrow, read_r, read_statistical, tidied
 from saeme_pymc.files.workbook import read_xls, read_xlsx
 from saeme_pymc.notices import Notice
@@ -34,6 +35,7 @@ _KINDS = {  # how each format starts, and what it takes besides missing=, text= 
         ("member", "encoding"),
     ),
     "statistical": (None, ("encoding", "catalogue")),
+    "fixed-width": (None, ("encoding", "decimal", "layout")),
     "text": (None, ("encoding", "separator", *_LAYOUT)),
 }
 
@@ -49,6 +51,7 @@ class _Options:
     separator: str | None
     decimal: str | None
     last_row: int | None
+    layout: Mapping[str, Sequence[int]] | None
     header: list[int]
     skip: list[int]
     names: list[str]
@@ -73,6 +76,7 @@ def read_table(
     catalogue: str | PathLike[str] | None = None,
     member: str | None = None,
     names: Sequence[str] = (),
+    layout: Mapping[str, Sequence[int]] | None = None,
 ) -> pd.DataFrame:
     """Read CSV, TSV, Excel, Parquet, Arrow, R, Stata, SPSS or SAS, packed or not, up to 2 GB.
 
@@ -103,6 +107,9 @@ def read_table(
         same name or as ``formats.sas7bcat``.
     names
         The columns' names, for a file that has none, or in place of those in ``header``.
+    layout
+        For a file of fixed width, each column's first and last character, counted from 1 as a
+        codebook does: ``{"area": (1, 5), "age": (6, 7)}``.
 
     Returns
     -------
@@ -128,14 +135,15 @@ def read_table(
             if not source.is_dir():
                 file, member = unpacked(source, member, Path(folder))
         options = _Options(
-            sheet, member, catalogue, encoding, separator, decimal, last_row,
+            sheet, member, catalogue, encoding, separator, decimal, last_row, layout,
             header=_several(header), skip=_several(skip), names=[*map(str, _several(names))],
             missing=[*map(str, _several(missing))], text=_several(text), numbers=_several(numbers),
         )  # fmt: skip
         kind = _kind(file)
+        kind = "fixed-width" if kind == "text" and layout is not None else kind
         _check_options(kind, options)
         read = _read_cells if "header" in _KINDS[kind][1] else _read_typed
-        frame = read(file, kind, options, notes)
+        frame = (read if layout is None else _read_fixed)(file, kind, options, notes)
     announce(note.reworded(f"{source.name}: {note}".replace(STORED_POINT, ".")) for note in notes)
     return frame
 
@@ -161,6 +169,16 @@ def _read_cells(file: Path, kind: str, asked: _Options, notes: list[Notice]) -> 
     about = {"notes": found.remarks, "labels": found.labels}
     frame.attrs = {key: value for key, value in about.items() if value}
     return frame
+
+
+def _read_fixed(file: Path, _kind: str, asked: _Options, notes: list[Notice]) -> pd.DataFrame:
+    names, grid = read_fixed_width(file, asked.layout, asked.encoding, notes)
+    columns = (
+        column_of(name, grid.cells[name], grid.numbers, asked.missing, name == names[0])
+        for name in names
+    )
+    text, numbers = _named(asked.text, names), _named(asked.numbers, names)
+    return typed(columns, None, asked.decimal, PLAIN, text, numbers, notes)
 
 
 def _read_typed(file: Path, kind: str, asked: _Options, notes: list[Notice]) -> pd.DataFrame:

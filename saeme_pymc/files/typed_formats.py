@@ -149,7 +149,9 @@ def tidied(
             table[column] = values
             continue
         if pd.api.types.infer_dtype(values) == "string":
-            values = _each(values, lambda cell: _trim(cell) or None)
+            is_tidy = all(cell and _trim(cell) == cell for cell in values.dropna().unique())
+            if not is_tidy or values.dtype != "str":
+                values = _each(values, lambda cell: _trim(cell) or None)
         if missing:
             gone = [
                 value

@@ -23,6 +23,7 @@ from saeme_pymc.baselines.direct.statistics.named import (
 )
 from saeme_pymc.baselines.direct.statistics.statistic import Statistic
 from saeme_pymc.baselines.direct.variables import OnMissing, read_variables, rows_in_use
+from saeme_pymc.census.indicators import percentile_in
 from saeme_pymc.errors import InputError, check_level, counted, held_warnings, listing
 from saeme_pymc.inputs.cells import names_of
 from saeme_pymc.inputs.groupings import Coded, read_grouping
@@ -88,7 +89,7 @@ def direct(
         panel of people their identifier there; or else through the replicates.
     statistic
         ``"mean"`` (Hájek), ``"total"`` (Horvitz–Thompson, which needs ``weight``), ``"ratio"``,
-        ``"median"``, ``"quantile"``, ``"head_count"``, ``"poverty_gap"``,
+        ``"median"``, ``"quantile"``, one such as ``"q10"``, ``"head_count"``, ``"poverty_gap"``,
         ``"poverty_severity"``, ``"gini"`` or ``"quintile_share"``.
     denominator, quantile, line
         The column under a ratio; the probability of a quantile; and the poverty line, which is
@@ -167,6 +168,8 @@ def direct(
     waves = None if time is None else Waves(*read_periods(table, time))
     drawn = read_drawn(table, one_design(design, short), waves, "direct")
     domains, rows = _domains(table, names_of(by, "by"), time)
+    if quantile is None and (quantile := percentile_in(statistic)) is not None:
+        statistic = "quantile"
     wanted = StatisticOptions(denominator, quantile, line)
     asked = _Asked(domains, rows, waves, statistic, wanted, size, on_missing, level)
     if on_missing != "each" or not _gaps_differ(table, outcomes, drawn):
