@@ -10,7 +10,7 @@ demo: $(VENV)/.has-maps
 	$(BIN)/saeme demo --out demo
 
 test: $(VENV)/.has-test
-	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n auto --dist loadfile --shift-seeds $(SHIFT)
+	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n auto --dist loadfile --shift-seeds $(SHIFT) $(OPTIONS)
 
 quick: $(VENV)/.has-test
 	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n auto --dist loadfile -m "not slow"

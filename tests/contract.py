@@ -87,6 +87,8 @@ ESTIMATORS = {
     "direct, median": lambda p: _direct(p, statistic="median"),
     "direct, ratio": _ratio,
     "direct, two outcomes by year": lambda p: _direct(p, ["y", "x"], time="year"),
+    "direct, by job and calibrated": lambda p: _direct(p, by="job", calibrated_on="z + x"),
+    "direct, each": lambda p: _direct(p.assign(x=p.x.mask(p.x > 1)), ["y", "x"], on_missing="each"),
     "direct, by year": lambda p: _by_year(p)["direct"],
     "fay_herriot": lambda p: _B.fay_herriot("y ~ w + trade", **_by_area(p)),
     "fay_herriot, by year": lambda p: _B.fay_herriot("y ~ 1", **_by_year(p)),

@@ -116,6 +116,7 @@ KINDS = {
     "empirical_best": lambda: sae.baselines.empirical_best(
         "y ~ x", **_BY_UNIT, indicators="mean", bootstraps=5, seed=1
     )["mean"],
+    "greg": lambda: sae.baselines.greg("y ~ x", **_BY_UNIT),
     "table_on_another": lambda: sae.table(
         SAMPLE.assign(high=SAMPLE["y"] > 12, home=_UNIT[:96] // 24), outcome=["job", "high"],
         by="z", area="area", margins=result_of("table"), cluster="home", neighbours=_CHAIN,

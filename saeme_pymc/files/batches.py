@@ -97,7 +97,7 @@ def _streamed(file: Path, stream: Stream, needs: Needs, progress: bool) -> Itera
         name for name in stream.columns if name in needs.columns or name.casefold() in COUNT_NAMES
     ]
     text = [name for name, labels in needs.labels.items() if _is_text(labels)]
-    numbers = {*needs.numbers, *({*columns} - {*needs.columns})} - {*needs.labels}
+    numbers = {*needs.numbers, *needs.labels, *({*columns} - {*needs.columns})} - {*text}
     done = 0
     with progress_bar("Reading", 100, progress) as report:
         for frame in _evened(stream.frames(columns, text, numbers)):

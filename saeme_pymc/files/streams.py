@@ -28,6 +28,7 @@ _SMALL = 2_000_000  # bytes. A CSV file of this size is read whole.
 _STRETCHES = 8  # of a megabyte, in a block
 _TOP_ROWS = 100  # of data, from which the layout is found
 _PARQUET_ROWS = 2**17
+_HARMLESS = ("labels_look_alike", "missing_word_kept", "totals_among_data")  # they change no cell
 _GZIP, _BINARY = b"\x1f\x8b", (b"PK\3\4", b"\xd0\xcf\x11\xe0", b"\xfd7zX", b"BZh", b"ARRO")
 
 
@@ -115,14 +116,13 @@ class _Parquet:
     def frames(
         self, columns: Sequence[str], text: Collection[str], numbers: Collection[str]
     ) -> Iterator[pd.DataFrame]:
-        said = set[Notice]()
+        said = set[str]()
         with _guarded(self.file):
             for table in self.parts.tables(columns, _PARQUET_ROWS):
                 notes = list[Notice]()
                 frame = without_decimals(table.to_pandas(use_threads=False))
                 frame = tidied(frame, {}, {}, [], [], [], notes)
-                announce(note.reworded(f"{self.file.name}: {note}") for note in {*notes} - said)
-                said.update(notes)
+                _announce_new(notes, said, self.file)
                 self.share += len(frame) / self.parts.rows
                 yield frame
 
@@ -143,7 +143,7 @@ class _Delimited:
     def frames(
         self, columns: Sequence[str], text: Collection[str], numbers: Collection[str]
     ) -> Iterator[pd.DataFrame]:
-        kinds, done, is_cut = dict[str, str](), 0, False
+        kinds, said, done, is_cut = dict[str, str](), set[str](), 0, False
         for block in self._blocks():
             grid = joined([self.top, block]) if done else block
             with _if_plain() as notes:
@@ -156,6 +156,7 @@ class _Delimited:
                 known = [name for name, kind in kinds.items() if kind == "text"]
                 frame = self._typed(grid, rows, columns, [*text, *known], found.remarks, notes)
             done = int(block.numbers[-1])
+            _announce_new(notes, said, self.file)
             for name, values in frame.items():
                 kind = _kind_of(values, name in numbers)
                 if kind is None or kinds.setdefault(str(name), kind) != kind:
@@ -195,14 +196,19 @@ class _Delimited:
 
 @contextmanager
 def _if_plain() -> Iterator[list[Notice]]:
-    """Whatever would be warned of or refused, only the whole file can settle."""
+    """Whatever would be refused, or guessed at with a warning, only the whole file can settle."""
     notes = list[Notice]()
     try:
         yield notes
     except (InputError, UnicodeError, OSError, EOFError, zlib.error):
         raise NotPlainError from None
-    if notes:
+    if any(note.code not in _HARMLESS for note in notes):
         raise NotPlainError
+
+
+def _announce_new(notes: list[Notice], said: set[str], file: Path) -> None:
+    announce([note.reworded(f"{file.name}: {note}") for note in notes if note not in said])
+    said.update(notes)
 
 
 def _last_filled(grid: Grid) -> int:

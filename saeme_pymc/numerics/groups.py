@@ -6,6 +6,8 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+_NARROW = 3  # columns, up to which counting each is faster than making a sparse matrix
+
 
 def membership(codes: np.ndarray, groups: int) -> sparse.csr_array:
     """The groups × items matrix whose product with an array sums it by group."""
@@ -17,6 +19,8 @@ def group_sums(codes: np.ndarray, values: np.ndarray, groups: int) -> np.ndarray
     """The sum of a vector, or of a matrix's rows, in each group."""
     if values.ndim == 1:
         return np.bincount(codes, values, groups)
+    if values.ndim == 2 and 0 < values.shape[1] <= _NARROW and values.dtype == float:
+        return np.stack([np.bincount(codes, column, groups) for column in values.T], 1, dtype=float)
     return membership(codes, groups) @ values
 
 
@@ -38,6 +42,8 @@ def distinct_rows(columns: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray
 def crossed(outer: np.ndarray, inner: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """A code for each pair of codes, and the first row that has each."""
     pairs = outer.astype(np.int64) * (int(inner.max()) + 1) + inner
+    if (pairs[1:] > pairs[:-1]).all():  # as when each unit is its own cluster
+        return np.arange(len(pairs)), np.arange(len(pairs))
     bits = len(pairs).bit_length()
     if int(np.abs(pairs).max()).bit_length() + bits > 62:
         _, first, codes = np.unique(pairs, return_index=True, return_inverse=True)
