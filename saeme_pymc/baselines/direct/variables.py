@@ -53,7 +53,7 @@ def rows_in_use(
         Notice(
             "outcome_missing",
             f"{fault} for {table.where(weighted & ~rows)}. Those rows count in the design, but "
-            "the estimates are for the units with no gap: a total leaves the others out.",
+            "every estimate is for the units with no gap: a total leaves the others out.",
         )
     ]
 
