@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from saeme_pymc.factories.unit.factory import unit_level
     from saeme_pymc.files import read_table
     from saeme_pymc.files.population import Population
+    from saeme_pymc.hooks.averaging import average
     from saeme_pymc.hooks.benchmarking import benchmark
     from saeme_pymc.hooks.change import change
     from saeme_pymc.hooks.covariates import true_covariate
@@ -36,9 +37,9 @@ _MODULES = ("baselines", "checks", "datasets", "masking", "plots", "studies")
 
 __all__ = [
     "Comparison", "Design", "InputError", "Model", "Population", "Result", "SaemeWarning",
-    "aggregate", "area_level", "baselines", "benchmark", "change", "checks", "compare", "datasets",
-    "exceedance", "indicators", "load", "masked_area_level", "masking", "neighbours_of", "plots",
-    "poststratify", "rake", "ranks", "read_table", "smooth_variances", "studies", "table",
+    "aggregate", "area_level", "average", "baselines", "benchmark", "change", "checks", "compare",
+    "datasets", "exceedance", "indicators", "load", "masked_area_level", "masking", "neighbours_of",
+    "plots", "poststratify", "rake", "ranks", "read_table", "smooth_variances", "studies", "table",
     "true_covariate", "unit_level", "whole_numbers",
 ]  # fmt: skip
 

@@ -10,6 +10,7 @@ HOMES = {
     "Result": "results.result",
     "aggregate": "hooks.summaries",
     "area_level": "factories.area.factory",
+    "average": "hooks.averaging",
     "benchmark": "hooks.benchmarking",
     "change": "hooks.change",
     "compare": "reports.comparison",

@@ -17,6 +17,7 @@ class Kind(NamedTuple):
     plain: str
     remedy: str
     public: bool = False
+    technical: bool = False
 
 
 @cache

@@ -3,9 +3,11 @@
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from html import escape
 from time import monotonic
 
 _QUIET_SECONDS = 1.0  # work that ends sooner needs no bar
+_REDRAW_SECONDS = 0.25
 
 
 @contextmanager
@@ -17,20 +19,45 @@ def progress_bar(description: str, total: int, show: bool) -> Iterator[Callable[
     from rich.console import Console
     from rich.progress import Progress
 
-    bar = Progress(console=Console(stderr=True), transient=True)
+    console = Console(stderr=True)
+    if console.is_jupyter:
+        with _notebook_bar(description, total) as report:
+            yield report
+        return
+    bar = Progress(console=console, transient=True)
     task, began = bar.add_task(description, total=total), monotonic()
-    visible = bar.console.is_terminal or bar.console.is_jupyter
 
-    def report(done: int) -> None:
-        if visible and monotonic() - began > _QUIET_SECONDS:
+    def redraw(done: int) -> None:
+        if console.is_terminal and monotonic() - began > _QUIET_SECONDS:
             bar.start()
         bar.update(task, completed=done)
 
     try:
-        yield report
+        yield redraw
     finally:
         if bar.live.is_started:
             bar.stop()
+
+
+@contextmanager
+def _notebook_bar(description: str, total: int) -> Iterator[Callable[[int], None]]:
+    """The browser's own element, since Rich's bar would need ipywidgets."""
+    from IPython.display import DisplayHandle
+
+    handle, due, is_shown = DisplayHandle(), monotonic() + _QUIET_SECONDS, False
+
+    def redraw(done: int) -> None:
+        nonlocal due, is_shown
+        if monotonic() >= due:
+            bar = f'{escape(description)} <progress value="{done}" max="{total}"></progress>'
+            (handle.update if is_shown else handle.display)({"text/html": bar}, raw=True)
+            due, is_shown = monotonic() + _REDRAW_SECONDS, True
+
+    try:
+        yield redraw
+    finally:
+        if is_shown:
+            handle.update({"text/html": ""}, raw=True)
 
 
 def say(message: str, show: bool) -> None:

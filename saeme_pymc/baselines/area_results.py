@@ -10,6 +10,7 @@ from scipy.special import ndtri, stdtrit
 from saeme_pymc.arrays import Floats
 from saeme_pymc.baselines.area_links import likelihood_gain, linked, unlinked
 from saeme_pymc.baselines.criteria import criteria_table
+from saeme_pymc.baselines.responses import response_of_areas
 from saeme_pymc.components.outcomes.transform import Transform
 from saeme_pymc.errors import counted
 from saeme_pymc.inputs.area_checks import prediction_notes
@@ -42,6 +43,7 @@ class Predicted(NamedTuple):
     notes: tuple[Notice, ...] = ()
     given_others: Normal | None = None  # the direct estimate's law, where the rest inform it
     mse_variance: Floats | None = None  # if the intervals allow for the MSE being an estimate
+    with_direct: Floats | None = None  # its covariance with the direct estimate, if not the MSE
 
 
 class AreaFit(Predictor[Result], Protocol):
@@ -94,7 +96,7 @@ def area_result(
     fitted, total = predicted.given_others or alone
     residual = (working.direct - fitted) / np.sqrt(np.where(total > 0, total, np.nan))
     residuals = pd.DataFrame({"fitted": fitted, "residual": residual}, areas.index)[rows]
-    design = fit.reader.design
+    design, estimates = fit.reader.design, _table(fit, areas, predicted, level)
     context = Context(
         *of_areas(fit.reader, areas, fit.transform),
         predictor=fit,
@@ -104,13 +106,13 @@ def area_result(
     return new_result(
         method=method,
         outcome=design.formula.outcome,
-        estimates=_table(fit, areas, predicted, level),
+        estimates=estimates,
         parameters=found.parameters,
         level=level,
         warnings=[*found.notes, *predicted.notes],
         tables={"residuals": residuals, "criteria": _criteria(found, areas, working, predicted)},
         provenance={"formula": design.text, "data_hash": areas.digest()},
-        _context=_for_rows(context, areas, predicted),
+        _context=_for_rows(context, areas, predicted, estimates),
     )
 
 
@@ -120,17 +122,20 @@ def area_prediction(
     """The same estimator for other areas, with the parameters held."""
     areas = fit.reader.read(new_areas)
     predicted = _predicted(fit, linked(areas, fit.reader, fit.transform, fit.law))
+    estimates = _table(fit, areas, predicted, result.level)
     return result._derive(
         [*predicted.notes, *prediction_notes(areas, fit.reader, fit.sampled)],
-        estimates=_table(fit, areas, predicted, result.level),
+        estimates=estimates,
         tables={},
-        _context=_for_rows(result._context, areas, predicted),
+        _context=_for_rows(result._context, areas, predicted, estimates),
     )
 
 
 def _predicted(fit: AreaFit, areas: Areas) -> Predicted:
     """The fit's own figures, with the doubt about a common bias, and none for a gap."""
     found = fit.estimate(areas)
+    if found.with_direct is None:
+        found = found._replace(with_direct=found.mse)
     if fit.reader.bias is not None and areas.bias_scale is not None:
         # An estimate has its own area's bias in part, and through the regression a typical one's.
         total = found.model_variance + areas.sampling_var
@@ -162,13 +167,19 @@ def _table(fit: AreaFit, areas: Areas, predicted: Predicted, level: float) -> pd
     return table.assign(**areas.extras())
 
 
-def _for_rows(context: Context, areas: Areas, predicted: Predicted) -> Context:
+def _for_rows(
+    context: Context, areas: Areas, predicted: Predicted, estimates: pd.DataFrame
+) -> Context:
+    estimate, se = estimates[["estimate", "se"]].to_numpy(float).T
+    shared = predicted.with_direct / np.where(predicted.mse > 0, predicted.mse, np.inf)
+    errors = Normal(estimate, shared * se**2)
     sizes = pd.Series(areas.effective_size, areas.index) if context.transform.is_rate else None
     return replace(
         context,
         rows=Rows() if areas.panel is None else panel_rows(areas.panel.periods),
         effective_sizes=sizes,
         period_correlation=predicted.period_correlation,
+        response=response_of_areas(areas, context.transform, errors, predicted.period_correlation),
     )
 
 

@@ -1,7 +1,7 @@
 """What the survey says by itself, to set beside a census's indicators and to check them."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -9,6 +9,8 @@ import pandas as pd
 
 from saeme_pymc.arrays import Floats, Ints
 from saeme_pymc.baselines.direct import direct
+from saeme_pymc.baselines.direct.statistics.poverty import Poverty
+from saeme_pymc.baselines.responses import response_of_units
 from saeme_pymc.census.indicators import MEDIAN, Indicator
 from saeme_pymc.census.lines import Line, line_notes
 from saeme_pymc.census.reading import Census
@@ -20,6 +22,7 @@ from saeme_pymc.inputs.labels import positions
 from saeme_pymc.inputs.populations import domains_of_sample
 from saeme_pymc.inputs.samples import Sample
 from saeme_pymc.notices import Notice
+from saeme_pymc.results.response import Pull, Response
 
 _CHECKED_UNITS = 100_000
 _FAR, _MATTERS = 2.5, 0.05  # in standard errors, and as a share of the survey's figure
@@ -38,18 +41,20 @@ class Beside:
 
     def respondents(self) -> Floats | None:
         """Those in each group, if the sample can be placed."""
-        group = self._groups()
+        group = self.groups
         levels = self.census.groups.levels
         return None if group is None else self.sample.respondents(Coded(levels, group))
 
-    def _groups(self) -> Ints | None:
+    @cached_property
+    def groups(self) -> Ints | None:
+        """Each sampled unit's, or −1, if the sample can be placed."""
         part = domains_of_sample(self.sample, self.census.summary.domains.levels)
         return None if (part < 0).all() else np.append(self.census.part_groups, -1)[part]
 
     def columns(self, indicator: Indicator) -> dict[str, Floats | Ints]:
         """Each group's direct estimate, sample size and people."""
         census, people = self.census, self.census.people
-        if (group := self._groups()) is None:
+        if (group := self.groups) is None:
             return {"size": people}
         n = np.bincount(group + 1, minlength=len(people) + 1)[1:]
         lacks_line = indicator.needs_line and self.line.column is not None
@@ -62,6 +67,37 @@ class Beside:
         se *= np.sqrt(np.maximum(1 - n / units, 0))
         scale = people if indicator.pooling == "sum" else 1.0
         return {"direct": estimate * scale, "direct_se": se * scale, "n": n, "size": people}
+
+    def response(
+        self,
+        indicator: Indicator,
+        columns: Mapping[str, Floats | Ints],
+        pulls: Sequence[Pull],
+        keeps_outcomes: bool,
+    ) -> Response:
+        """With the units' pulls on its model, and on the census if that ``keeps_outcomes``."""
+        assert self.groups is not None
+        sample, census = self.sample, self.census
+        units = np.bincount(census.part_groups, census.summary.denominators)
+        groups = Coded(census.groups.levels, self.groups)
+        response = response_of_units(sample, groups, columns, units, pulls)
+        assert response.units is not None
+        if "direct" not in columns or self.sizes is None:
+            return replace(response, units=replace(response.units, value=None))
+        value = sample.recorded
+        if indicator.power is not None:
+            line = np.full(len(value), self._amount)
+            value = Poverty("", indicator.power, line).values(value[:, None])[:, 0]
+        value, people = value * self.sizes, np.append(census.people, np.inf)[self.groups]
+        if indicator.pooling == "sum":
+            value = value * np.nan_to_num(people, posinf=0)
+        weight = self._weights if sample.survey is None else sample.survey.weight
+        return replace(
+            response,
+            units=replace(response.units, value=value, size=self.sizes, weight=weight),
+            sizes=census.people,
+            pulls=(*pulls, Pull(keeps_outcomes / people, value, self.sizes)),
+        )
 
     def checks(
         self, indicators: Mapping[str, Indicator], simulation: Simulation

@@ -1,11 +1,13 @@
 """Generalised raking (Deville, Särndal and Sautory 1993), with linearised standard errors."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from saeme_pymc.baselines.responses import response_of_table
 from saeme_pymc.errors import check_level, counted
 from saeme_pymc.inputs.cross_table import CrossTable, read_cross_table, shares
 from saeme_pymc.inputs.margins import margins_table, meet
@@ -121,6 +123,11 @@ def generalised_raking(
     certain = ~table.allowed | counted_fully | (table.allowed.sum(axis=2, keepdims=True) == 1)
     variance_of = _variance if table.clustered is None else _variance_between_clusters
     variance = variance_of(table, fitted * seen * ~counted_fully)
+    # A cell follows its direct estimate, but for the part that the totals take away.
+    without_totals = variance_of(replace(table, margins=table.margins[:1]), fitted * seen)
+    direct = shares(table.sample.weighted) * table.census[..., None]
+    divisor = without_totals * direct
+    slope = fitted * variance / np.where(divisor > 0, divisor, np.inf)
     blind = ~certain & ~(variance > 1e-12 * fitted**2)
     variance = np.where(certain, 0, np.where(blind, np.nan, variance))
     estimates = from_mse(fitted.ravel(), variance.ravel(), table.index, level)
@@ -158,6 +165,7 @@ def generalised_raking(
             *of_table(table.outcome),
             table_rows(table.area, table.by, table.outcomes),
             margins=table.margins,
+            response=response_of_table(table, slope),
         ),
     )
 

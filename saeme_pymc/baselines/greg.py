@@ -13,6 +13,7 @@ from saeme_pymc.baselines.direct.moments import estimate_areas
 from saeme_pymc.baselines.direct.notes import variance_notes
 from saeme_pymc.baselines.direct.observations import Observations
 from saeme_pymc.baselines.direct.replicated import Replicated
+from saeme_pymc.baselines.direct.response import surveyed_by
 from saeme_pymc.baselines.direct.statistics.statistic import Statistic
 from saeme_pymc.baselines.direct.statistics.sums import Mean
 from saeme_pymc.baselines.direct.whole_survey import Leaning
@@ -32,6 +33,7 @@ from saeme_pymc.inputs.table import digest, table_of
 from saeme_pymc.notices import Notice
 from saeme_pymc.results.basis import of_units
 from saeme_pymc.results.context import Context
+from saeme_pymc.results.response import Pull, Response
 from saeme_pymc.results.result import Result, new_result
 from saeme_pymc.results.summary import as_parameters, estimates_table, from_mse
 
@@ -117,6 +119,15 @@ def greg(
         text = f"There is no estimate for {counted(unsampled)}. They have no sample: use a model."
         notes.append(Notice("no_direct_estimate", text))
     estimand, basis = of_units(read, units.areas)
+    response = Response(
+        units.areas,
+        direct.moments.estimate[:, 0],
+        direct.moments.cov[:, 0, 0],
+        slope=np.zeros(len(point)),
+        units=surveyed_by(drawn, data, rows, whole.row_keys(), read.outcome, None),
+        pulls=(Pull(data.shares, read.outcome - units.matrix @ beta, data.denominator),),
+        sizes=target.sizes[place],
+    )
     return new_result(
         method="Generalised regression",
         outcome=estimand.outcome,
@@ -132,6 +143,7 @@ def greg(
         _context=Context(
             replace(estimand, sole_respondents=estimand.respondents),
             basis,
+            response=response,
             sampling_variance="survey_means",
         ),
     )

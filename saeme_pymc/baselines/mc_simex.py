@@ -30,6 +30,7 @@ from saeme_pymc.numerics.groups import choose
 from saeme_pymc.records import record
 from saeme_pymc.results.basis import of_units
 from saeme_pymc.results.context import Context
+from saeme_pymc.results.response import Pull
 from saeme_pymc.results.result import Result, new_result
 from saeme_pymc.results.summary import baseline_parameters
 
@@ -140,8 +141,9 @@ def mc_simex(
     fits += [[_noisier_fit(data, power, rng) for _ in range(simulations)] for power in powers[1:]]
     # A population with true labels stays as it is; one with observed labels gets noisier too.
     true = listed.labels == "true" and target is not None
+    blurs = [_mixing(data, power) for power in powers]
     simex = Simex(
-        np.array(steps), fits, [_mixing(data, None if true else power) for power in powers]
+        np.array(steps), fits, [_mixing(data, None)] * len(steps) if true else blurs, blurs
     )
 
     beta, beta_var = simex.extrapolate(
@@ -155,10 +157,11 @@ def mc_simex(
         "sigma_unit": (max(scales[1], 0), scales_var[1]),
     }
     predictor = NestedErrorPredictor(data, simex)
+    estimates, response = predictor.estimates(target, level)
     return new_result(
         method="MC-SIMEX",
         outcome=data.design.formula.outcome,
-        estimates=predictor.estimates(target, level),
+        estimates=estimates,
         parameters=baseline_parameters(data.design.names, beta, beta_var, variances, level),
         level=level,
         warnings=notes + more + population_notes(target, data),
@@ -166,6 +169,7 @@ def mc_simex(
         _context=Context(
             *of_units(data, data.units.areas),
             predictor=None if target is None else predictor,
+            response=response,
             sampling_variance="unit_means",
             own_composition=target is None,
             unit_sd=float(np.sqrt(variances["sigma_unit"][0])),
@@ -180,6 +184,7 @@ class Simex:
     steps: np.ndarray
     fits: list[list[NestedError]]
     mixings: list[tuple[np.ndarray, np.ndarray]]  # what each step does to covariate means
+    blurs: list[tuple[np.ndarray, np.ndarray]] | None = None  # and to the sample's, on average
 
     def estimate(
         self, seen: np.ndarray, means: np.ndarray, sizes: np.ndarray | None
@@ -192,13 +197,27 @@ class Simex:
             ]
         )
 
+    def pulls(self, sample: Sample, means: np.ndarray, fraction: np.ndarray) -> list[Pull]:
+        """Each step's, for its average fit and the covariates that it expects, extrapolated."""
+        units, pulls = sample.units, []
+        for weight, fits, (slope, shift), (blur, offset) in zip(
+            self._weights(3), self.fits, self.mixings, self.blurs or self.mixings, strict=True
+        ):
+            expected = replace(sample, units=replace(units, matrix=units.matrix @ blur + offset))
+            each = [fit.pulls(expected, means @ slope + shift, fraction)[0] for fit in fits]
+            pull, residual = np.mean([(one.weight, one.residual) for one in each], axis=0)
+            pulls.append(Pull(weight * pull, residual, units.size))
+        return pulls
+
+    def _weights(self, terms: int) -> np.ndarray:
+        """Of the steps, in the value at λ = −1 of a polynomial with so many terms."""
+        return np.vander([-1], terms)[0] @ np.linalg.pinv(np.vander(self.steps, terms))
+
     def extrapolate(
         self, values: Sequence[Sequence[tuple[np.ndarray, np.ndarray]]]
     ) -> tuple[np.ndarray, np.ndarray]:
         """Estimates and variances at λ = −1, from each step's pairs of them."""
-        line, weights = (
-            np.vander([-1], n)[0] @ np.linalg.pinv(np.vander(self.steps, n)) for n in (2, 3)
-        )
+        line, weights = self._weights(2), self._weights(3)
         pairs = [np.array(some) for some in values]
         scatter = np.array([p[:, 0].var(axis=0, ddof=min(len(p) - 1, 1)) for p in pairs])
         means, variances = np.array([p.mean(axis=0) for p in pairs]).swapaxes(0, 1)

@@ -1,6 +1,7 @@
 """The nested-error EBLUP of Battese, Harter and Fuller."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import (
     Protocol,
     Unpack,
@@ -13,7 +14,8 @@ from scipy.optimize import minimize_scalar
 from saeme_pymc.arrays import Floats
 from saeme_pymc.baselines.area_results import ZERO_VARIANCE_NOTE
 from saeme_pymc.baselines.criteria import criteria_table
-from saeme_pymc.baselines.pseudo_eblup import PseudoEblup, fit_pseudo_eblup
+from saeme_pymc.baselines.pseudo_eblup import PseudoEblup, fit_pseudo_eblup, slope_through_variances
+from saeme_pymc.baselines.responses import response_of_units
 from saeme_pymc.baselines.sample_means import direct_columns
 from saeme_pymc.baselines.stepwise import Criterion, chosen
 from saeme_pymc.errors import InputError, check_level
@@ -40,6 +42,7 @@ from saeme_pymc.records import record
 from saeme_pymc.results.basis import of_units
 from saeme_pymc.results.context import Context
 from saeme_pymc.results.redraw import for_population
+from saeme_pymc.results.response import Pull, Response
 from saeme_pymc.results.result import Result, new_result
 from saeme_pymc.results.summary import baseline_parameters, from_mse
 
@@ -148,10 +151,11 @@ def _result(
         )
     )
     predictor = NestedErrorPredictor(data, fit)
+    estimates, response = predictor.estimates(target, level)
     return new_result(
         method="Nested error (REML)" if weight is None else "Nested error (pseudo-EBLUP)",
         outcome=data.design.formula.outcome,
-        estimates=predictor.estimates(target, level),
+        estimates=estimates,
         parameters=baseline_parameters(
             data.design.names, fit.beta, fit.beta_cov.diagonal(), variances, level
         ),
@@ -164,6 +168,7 @@ def _result(
         _context=Context(
             *of_units(data, data.units.areas),
             predictor=predictor,
+            response=response,
             sampling_variance="unit_means",
             own_composition=target is None,
             unit_sd=float(np.sqrt(fit.variances[1])),
@@ -178,6 +183,9 @@ class UnitFit(Protocol):
         self, seen: np.ndarray, means: np.ndarray, sizes: np.ndarray | None
     ) -> tuple[np.ndarray, np.ndarray]:
         """The estimate and MSE of areas with these covariate means and population sizes."""
+
+    def pulls(self, sample: Sample, means: Floats, fraction: Floats) -> list[Pull]:
+        """Those of the units, given each sampled area's covariate means and sampled fraction."""
 
 
 @record("nested_error")
@@ -226,6 +234,17 @@ class NestedError:
         mse = np.where(census, 0, mse + (1 - fraction) * unit_var / sizes)
         return np.where(census, y, weight * y + lever @ self.beta), mse
 
+    def pulls(self, sample: Sample, means: Floats, fraction: Floats) -> list[Pull]:
+        """The units pull alike: on their area's effect, on β, and on the variances."""
+        (area_var, unit_var), n, x = self.variances, self.sizes, self.covariate_means
+        weight = fraction + (1 - fraction) * self.shrinkage()
+        on_beta = x @ self.beta_cov / (area_var + unit_var / n)[:, None]
+        slope = weight + ((means - weight[:, None] * x) * on_beta).sum(axis=1)
+        slope += (1 - fraction) * slope_through_variances(self.variances, self.variances_cov, n)
+        units = sample.units
+        residuals = sample.outcome - units.matrix @ self.beta
+        return [Pull((slope / n)[units.area], residuals, units.size)]
+
 
 @record("nested_error_predictor")
 class NestedErrorPredictor:
@@ -236,14 +255,23 @@ class NestedErrorPredictor:
 
     keywords = POPULATION_KEYWORDS
 
-    def estimates(self, target: Units | None, level: float) -> pd.DataFrame:
-        """The table for a population, or for the sample's own composition."""
-        units, sizes = (self.sample.units, None) if target is None else (target, target.sizes)
-        seen = positions(units.areas, self.sample.units.areas, "the population", "the sample")
-        estimate, mse = self.fit.estimate(seen, units.means(units.matrix), sizes)
-        return from_mse(estimate, mse, units.areas, level).assign(
-            **direct_columns(self.sample, self.sample.among(units.areas), sizes)
-        )
+    def estimates(self, target: Units | None, level: float) -> tuple[pd.DataFrame, Response]:
+        """For a population, or for the sample's own composition."""
+        sample, own = self.sample, self.sample.units
+        units, sizes = (own, None) if target is None else (target, target.sizes)
+        seen = positions(units.areas, own.areas, "the population", "the sample")
+        means, groups = units.means(units.matrix), sample.among(units.areas)
+        estimate, mse = self.fit.estimate(seen, means, sizes)
+        columns = direct_columns(sample, groups, sizes)
+
+        place = positions(own.areas, units.areas, "the sample", "the population")
+        fraction = np.zeros(len(place)) if sizes is None else own.sizes / sizes[place]
+        pulls = self.fit.pulls(sample, means[place], fraction)
+        if target is None:  # the covariates' means are the sample's too
+            fitted = sample.outcome - pulls[0].residual
+            pulls.append(Pull(1 / own.sizes[own.area], fitted, own.size))
+        response = response_of_units(sample, groups, columns, sizes, pulls)
+        return from_mse(estimate, mse, units.areas, level).assign(**columns), response
 
     def without_sample(self) -> None:
         """It predicts from its sample, so nothing is left."""
@@ -262,8 +290,10 @@ class NestedErrorPredictor:
                 f"The fit is for {self.sample.labels} labels. Fit again with the new ones."
             )
         target = read_population(new_areas, sample, whole=False, name="new_areas")
-        notes, estimates = population_notes(target, sample), self.estimates(target, result.level)
-        return for_population(result)._derive(notes, estimates=estimates, tables={})
+        estimates, response = self.estimates(target, result.level)
+        fit, notes = for_population(result), population_notes(target, sample)
+        context = replace(fit._context, response=response)
+        return fit._derive(notes, estimates=estimates, tables={}, _context=context)
 
 
 def fit_nested_error(units: Units, y: np.ndarray) -> NestedError:

@@ -3,10 +3,12 @@
 import numpy as np
 
 from saeme_pymc.arrays import Floats, Ints
+from saeme_pymc.inputs.samples import Sample
 from saeme_pymc.inputs.units import Units
 from saeme_pymc.notices import Notice
 from saeme_pymc.numerics.groups import group_sums
 from saeme_pymc.records import record
+from saeme_pymc.results.response import Pull
 
 _STRONG_SELECTION = 0.5  # in standard deviations of the unit's error
 
@@ -28,6 +30,7 @@ class PseudoEblup:
     effect_beta_cov: Floats  # of each effect's error and the coefficients; zero for an EBLUP
     noise_factor: float  # what heavy units add to a weighted mean's variance by being unusual
     selection_bias: float  # of a sampled unit's residual, as far as it stands out from chance
+    beta_slopes: Floats | None = None  # areas × terms: of β, when an area's outcomes rise alike
 
     def notes(self) -> list[Notice]:
         """A warning if selection follows the outcome too closely for the intervals."""
@@ -79,6 +82,30 @@ class PseudoEblup:
         census = fraction > 1 - 1e-9
         return np.where(census, y, estimate), np.where(census, 0, mse + rest * unit_var / sizes)
 
+    def pulls(self, sample: Sample, means: Floats, fraction: Floats) -> list[Pull]:
+        """The units pull alike as the sampled part of their area, and by weight on the rest."""
+        assert sample.survey is not None
+        units, weight, rest = sample.units, sample.survey.weight, 1 - fraction
+        slope = rest * self.shrinkage()
+        if self.beta_slopes is not None:
+            lever = means - fraction[:, None] * self.covariate_means
+            lever -= slope[:, None] * self.weighted_covariates
+            slope += (lever * self.beta_slopes).sum(axis=1)
+        variances = self.variances, self.variances_cov
+        slope += rest * slope_through_variances(*variances, self.effective_sizes)
+        residuals = sample.outcome - units.matrix @ self.beta
+        by_weight = weight * (slope / np.bincount(units.area, weight))[units.area]
+        alike = (fraction / self.sizes)[units.area]
+        return [Pull(each, residuals, units.size) for each in (by_weight, alike)]
+
+
+def slope_through_variances(variances: Floats, cov: Floats, sizes: Floats) -> Floats:
+    """An area's mean also moves the estimated variances. On average that adds g3 / (σ²/n)."""
+    area_var, unit_var = variances
+    direction = np.array([unit_var, -area_var])
+    g3 = sizes / (unit_var + sizes * area_var) ** 3 * (direction @ cov @ direction)
+    return g3 * sizes / unit_var * (area_var > 0)
+
 
 def fit_pseudo_eblup(
     units: Units, y: Floats, weights: Floats, variances: Floats, variances_cov: Floats
@@ -114,6 +141,7 @@ def fit_pseudo_eblup(
         noise_var * with_noise - area_var * (1 - shrinkage)[:, None] * by_area,
         factor,
         _selection_bias(area, share, residuals),
+        by_area,
     )
 
 

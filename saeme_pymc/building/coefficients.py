@@ -36,6 +36,8 @@ def coefficients(
     for j, prior in enumerate(chosen):
         if "at" in prior:
             uncentre[j] = np.where(np.arange(len(labels)) == j, 1, -rough.matrix.mean(axis=0))
+            centre = dict(zip(labels, rough.matrix.mean(axis=0).tolist(), strict=True))
+            priors.centres[labels[j]] = centre | {labels[j]: 1.0}
     root, aim, shift = rough.information or _least_squares(rough)
     weighted = root @ uncentre
     lengths = np.maximum(np.linalg.norm(weighted, axis=0), 1e-100)

@@ -59,6 +59,7 @@ class Priors:
         self.used: dict[str, Prior] = {}  # by the name that overrides each
         self.variables: dict[str, str] = {}  # by that name, the variable if it is called otherwise
         self.fixed: dict[str, Prior] = {}  # those that the user cannot change
+        self.centres: dict[str, dict[str, float]] = {}  # the covariates at which an intercept is
         self.start: dict[str, Floats | float] = {}
 
     def choose(self, name: str, kind: Kind, default: Prior, *, in_paper: bool = True) -> Prior:

@@ -9,10 +9,10 @@ import pandas as pd
 from scipy import stats
 
 from saeme_pymc.checks.check import ALPHA, Check, Inapplicable, p_text
-from saeme_pymc.checks.lineup import by_area, numbers_by_area
 from saeme_pymc.checks.pairs import paired
 from saeme_pymc.errors import InputError, counted, label_text, listing, plural
 from saeme_pymc.inputs.kinds import ByLabel, Regions
+from saeme_pymc.results.lineup import by_area, numbers_by_area
 from saeme_pymc.results.result import Result
 
 _MISSES = 0.05  # the share of areas whose intervals may fail to overlap

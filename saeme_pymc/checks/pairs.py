@@ -98,17 +98,17 @@ def _sampling_var(result: Result) -> pd.Series:
     if context.own_composition and context.unit_sd is not None:  # the covariates are as sampled
         return context.unit_sd**2 / n
     if context.sampling_variance == "unit_means":
-        return _moderated(variance, n).mask((variance == 0) & (table["se"] == 0), 0)
+        return moderated(variance, n).mask((variance == 0) & (table["se"] == 0), 0)
     # Totals must be made means before one area's variance says anything about another's.
     factor = table["size"] ** 2 if context.sampling_variance == "survey_totals" else 1
-    return _moderated(variance / factor, n) * factor
+    return moderated(variance / factor, n) * factor
 
 
 def _sample_sizes(table: pd.DataFrame) -> pd.Series:
     return table["n"].where(table["n"] > 0)
 
 
-def _moderated(variance: pd.Series, n: pd.Series) -> pd.Series:
+def moderated(variance: pd.Series, n: pd.Series) -> pd.Series:
     """Variances from a few units each are often far too small, so they borrow from the rest."""
     own = (n - 1).where(variance.notna(), 0)
     squares = (own * n * variance).fillna(0)

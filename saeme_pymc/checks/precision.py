@@ -8,8 +8,8 @@ import pandas as pd
 from scipy.special import ndtri
 
 from saeme_pymc.checks.check import Check
-from saeme_pymc.checks.lineup import Lineup
 from saeme_pymc.errors import InputError, listing, plural
+from saeme_pymc.results.lineup import Lineup
 from saeme_pymc.results.result import Result, check_result
 from saeme_pymc.results.summary import cv_of
 

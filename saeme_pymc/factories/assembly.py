@@ -10,11 +10,13 @@ import xarray as xr
 
 from saeme_pymc.arrays import Floats, Tensor
 from saeme_pymc.building.laws import outcome_name
+from saeme_pymc.building.log_prior import log_prior
 from saeme_pymc.building.priors import Priors, describe
 from saeme_pymc.factories.blueprint import Blueprint
 from saeme_pymc.inputs.labels import coordinate
 from saeme_pymc.notices import Notice
 from saeme_pymc.results.findings import Findings
+from saeme_pymc.results.likelihood import comparability_notes
 from saeme_pymc.results.redraw import flat_draws, parameter_series
 from saeme_pymc.results.result import Result, new_result
 from saeme_pymc.results.summary import as_parameters, from_draws
@@ -42,9 +44,12 @@ def assemble(
     posterior, stats = sampled.posterior, sampled.stats
     ours = posterior[[name for name in posterior.data_vars if name in own]]
     found = blueprint.hook.findings(flat_draws(ours), np.random.default_rng([seed, 1]))
-    tree = xr.DataTree.from_dict({**_groups(found, sampled, blueprint, outcome_name(own)), **added})
-
     series = parameter_series(ours, blueprint.parameters)
+    groups = {**_groups(found, sampled, blueprint, outcome_name(own)), **added}
+    if densities := log_prior(blueprint.priors, series, ours):
+        groups["log_prior"] = densities
+    tree = xr.DataTree.from_dict(groups)
+
     everything = tree["posterior"].to_dataset()
     unjudged = (*blueprint.parameters, "theta_unraked")
     others = everything.drop_vars(
@@ -61,7 +66,7 @@ def assemble(
     for name, value in blueprint.constants.items():
         label = f"transform_{name}" if name in parameters.index else name
         parameters.loc[label] = {"estimate": value, "se": 0.0, "lower": value, "upper": value}
-    return new_result(
+    result = new_result(
         method=blueprint.method,
         outcome=blueprint.outcome,
         estimates=estimates.assign(**found.extras),
@@ -74,6 +79,8 @@ def assemble(
         _tree=tree,
         _context=replace(found.context, parameters=blueprint.parameters),
     )
+    # These are raised when the log-likelihood is read, since most users never read it.
+    return replace(result, warnings=[*result.warnings, *comparability_notes(found.context)])
 
 
 def _groups(

@@ -29,6 +29,7 @@ from saeme_pymc.notices import Notice
 from saeme_pymc.numerics.blocks import blocks
 from saeme_pymc.results.disclosure import sole_respondents
 from saeme_pymc.results.redraw import extras_of, with_draws
+from saeme_pymc.results.response import Benchmarks
 from saeme_pymc.results.result import Result, check_result
 from saeme_pymc.results.summary import estimates_table
 
@@ -188,6 +189,14 @@ def benchmark(
         notes += unused_notes(target, regions, "target")
     kept = {name: old for name, old in fit.tables.items() if name != "margins"}
     context = fit._context.after_benchmarking(sole_respondents(fit))
+    centre, slope, factor = before.mean(axis=0), 1 / weights.sum(axis=1)[codes], np.ones(len(codes))
+    if method == "ratio":
+        slope, factor = values.mean(axis=0) / centre[codes], (goal / centre)[codes]
+    if context.response is not None:
+        moved = Benchmarks(areas, codes, weights.sum(axis=0), slope * ~free[codes], goal[codes])
+        context = replace(
+            context, response=context.response.benchmarked(pd.Series(factor, areas), moved)
+        )
     changes = {
         "method": fit.method.removesuffix(", benchmarked") + ", benchmarked",
         "tables": kept | {"benchmark": table},
@@ -197,7 +206,6 @@ def benchmark(
     extras = extras_of(fit)
     if bayesian:
         return with_draws(fit, adjusted, areas, dict(extras.items()), notes, **changes)
-    slope = values[0] / before[0, codes] if method == "ratio" else 1 / weights.sum(axis=1)[codes]
     estimates = _widened(fit, adjusted[0], slope * error[codes], bounds)
     correlation = diluted_correlation(fit, estimates["se"].to_numpy())
     changes["_context"] = replace(context, period_correlation=correlation)

@@ -151,7 +151,7 @@ def indicators(
         tables = fit.tables | {"residual_shape": shape}
         about_shape = shape_notes(shape[(shape.index != "units") | (not found.shape_is_checked)])
     said: set[str] = set()
-    for key, (theta, index, extras, notes, _) in found.indicators.items():
+    for key, (theta, index, extras, notes, *_) in found.indicators.items():
         notes = [*dict.fromkeys(on_reading), *notes, *about_shape]
         provenance = fit.provenance | {"poststratified_by": list(index.names)}
         if not request.has_closed_form or wanted[key].pooling != "mean":
@@ -174,7 +174,8 @@ def indicators(
 def _context(
     fit: Result, indicator: Indicator, figures: GroupMeans, found: Found, request: Request
 ) -> Context:
-    context, old, counts = fit._context, fit._context.estimand, figures.respondents
+    context = replace(fit._context, response=figures.response)
+    old, counts = context.estimand, figures.respondents
     respondents = None if counts is None else pd.Series(counts, figures.index)
     if figures.index.names != fit.estimates.index.names:
         rows = rows_by(figures.index.names, "group")

@@ -115,6 +115,11 @@ def rake(
     raked, blended, _ = meet(draws, met, index, expected, floor)
     _check_upper_bound(fit, raked)
     tables_kept = {name: table for name, table in fit.tables.items() if name != "benchmark"}
+    context, response = fit._context.after_raking(met, sole_respondents(fit)), None
+    if fit._context.response is not None:  # a posterior mean's slope goes with its variance
+        before = draws.var(axis=0)
+        ratio = raked.var(axis=0) / np.where(before > 0, before, np.inf)
+        response = fit._context.response.scaled(pd.Series(ratio, index))
     return with_draws(
         fit,
         raked,
@@ -123,7 +128,7 @@ def rake(
         [*notes, *dropped, *rounding, *blending_notes(blended)],
         method=fit.method.removesuffix(", in whole numbers").removesuffix(", raked") + ", raked",
         tables=tables_kept | {"margins": margins_table(met, raked)},
-        _context=fit._context.after_raking(met, sole_respondents(fit)),
+        _context=replace(context, response=response),
     )
 
 

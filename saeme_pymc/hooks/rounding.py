@@ -1,5 +1,6 @@
 """Controlled rounding: whole numbers that still add up."""
 
+from copy import copy
 from dataclasses import replace
 
 import numpy as np
@@ -89,11 +90,12 @@ def whole_numbers(fit: Result) -> Result:
                 "the whole number just below or above.",
             )
         )
+    response = copy(context.response)  # rounding does not change how the counts move
     return fit._derive(
         notes,
         method=fit.method.removesuffix(", in whole numbers") + ", in whole numbers",
         estimates=estimates,
-        _context=replace(context, rounded=True),
+        _context=replace(context, rounded=True, response=response),
         tables=fit.tables | {"margins": margins_table(published, whole[None].astype(float))},
     )
 

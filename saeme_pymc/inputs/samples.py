@@ -49,6 +49,7 @@ class Sample:
     powers: Floats | None = None
     survey: Survey | None = None
     untransformed: Floats | None = None  # the outcome as it was given, if it has been transformed
+    keys: Ints | None = None  # from the table's own row labels
 
     @property
     def recorded(self) -> Floats:
@@ -179,7 +180,8 @@ def sample_of(
     check_rank(matrix, design.names, "the sampled units")
     if np.ptp(outcome) == 0 and (np.ptp(units.size) == 0 or not outcome.any()):
         raise InputError(f"{design.formula.outcome} never varies, so there is nothing to model.")
-    return Sample(design, units, outcome, count, labels, trials, _few_valued(design, table))
+    columns = _few_valued(design, table)
+    return Sample(design, units, outcome, count, labels, trials, columns, keys=table.row_keys())
 
 
 def require_replicates(units: Units) -> None:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from saeme_pymc.arrays import Bools
+from saeme_pymc.arrays import Bools, Ints
 from saeme_pymc.errors import InputError, counted, listing, plural, suggestion
 from saeme_pymc.inputs.frames import as_pandas
 
@@ -41,6 +41,13 @@ class Table:
         if isinstance(values, pd.DataFrame):
             raise InputError(f"{self.name} has several columns called {column!r}. Rename them.")
         return values
+
+    def row_keys(self) -> Ints:
+        """A whole number for each row's label, whatever its type."""
+        index = self.frame.index
+        if index.dtype.kind in "iu" and not index.hasnans:
+            return index.to_numpy(np.intp)
+        return pd.util.hash_array(np.array([str(label) for label in index], object)).view(np.intp)
 
     def labels(self, column: object) -> pd.Series:
         """A column of areas or categories, with no gaps."""

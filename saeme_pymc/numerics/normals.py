@@ -35,3 +35,8 @@ class RoughFit(NamedTuple):
     noise_var: Floats | float
     spread: float  # the outcome's standard deviation on the link scale
     information: Information | None = None  # if more is known than least squares finds
+
+
+def moments_of(draws: Floats) -> Normal:
+    """The mean and variance over the first axis."""
+    return Normal(draws.mean(axis=0), draws.var(axis=0))

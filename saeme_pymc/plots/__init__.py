@@ -1,5 +1,6 @@
 """Pictures of results. Each takes ``ax=None`` and returns the Matplotlib axes."""
 
+from saeme_pymc.plots.accuracy import scores
 from saeme_pymc.plots.categories import transition, true_category
 from saeme_pymc.plots.diagnostics import (
     against_direct,
@@ -20,5 +21,6 @@ from saeme_pymc.plots.series import series
 __all__ = [
     "against_direct", "area_map", "calibration", "cell_size", "cross_validation", "cv", "errors",
     "estimates", "goodness_of_fit", "morans_i", "overlap", "parameter", "pareto_k",
-    "posterior_predictive", "quantiles", "residuals", "series", "transition", "true_category",
+    "posterior_predictive", "quantiles", "residuals", "scores", "series", "transition",
+    "true_category",
 ]  # fmt: skip

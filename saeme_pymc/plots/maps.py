@@ -8,10 +8,10 @@ from matplotlib.collections import PathCollection
 from matplotlib.path import Path
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
-from saeme_pymc.checks.lineup import numbers_by_area
 from saeme_pymc.inputs.table import Table
 from saeme_pymc.plots.boundaries import Boundaries, Shapes, check_mappable, read_boundaries
 from saeme_pymc.plots.style import FAINT, MANY, axes, plain
+from saeme_pymc.results.lineup import numbers_by_area
 from saeme_pymc.results.result import Result, check_result
 from saeme_pymc.results.rows import rows_by
 

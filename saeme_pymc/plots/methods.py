@@ -11,10 +11,10 @@ from matplotlib.axes import Axes
 from matplotlib.colors import to_rgb
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
-from saeme_pymc.checks.lineup import ByArea, Lineup, Results, line_up
 from saeme_pymc.checks.precision import BANDS, cell_sizes, checked_bands
 from saeme_pymc.errors import InputError, check_choice, plural
 from saeme_pymc.plots.style import GREY, INK, MANY, axes, colour, dots, legend, plain
+from saeme_pymc.results.lineup import ByArea, Lineup, Results, line_up
 
 MOST_NAMED = 60  # areas whose names fit along an axis
 

@@ -4,12 +4,12 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from saeme_pymc.checks.lineup import ByArea, Lineup, Results, line_up
 from saeme_pymc.errors import InputError, listing, suggestion
 from saeme_pymc.inputs.kinds import Label
 from saeme_pymc.inputs.labels import positions
 from saeme_pymc.inputs.periods import Periods
 from saeme_pymc.plots.style import GREY, INK, axes, colour, dots, legend, plain
+from saeme_pymc.results.lineup import ByArea, Lineup, Results, line_up
 
 _TICK_WIDTH = 0.085  # inches for a character of a period's label
 

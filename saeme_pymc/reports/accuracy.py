@@ -5,7 +5,7 @@ import pandas as pd
 from scipy import stats
 
 from saeme_pymc.checks.check import ALPHA
-from saeme_pymc.checks.lineup import Lineup
+from saeme_pymc.results.lineup import Lineup
 
 _IMMATERIAL = 0.05  # of a mean squared error
 

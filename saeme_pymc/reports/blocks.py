@@ -164,6 +164,12 @@ def named(*names: object) -> str:
     return f"{', '.join(others)} and {last}" if others else last
 
 
+def plain_text(sentences: list[str]) -> str:
+    """A paragraph for a terminal, with its names in quotation marks."""
+    runs = " ".join(sentences).split(_MARK)
+    return "".join(f"“{run}”" if place % 2 else run for place, run in enumerate(runs))
+
+
 def _format_of(values: pd.Series) -> Format:
     show = rounding(values, 3) if values.dtype.kind == "f" else "{:.4g}".format
 

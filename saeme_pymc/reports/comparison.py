@@ -3,7 +3,6 @@
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from html import escape
 from os import PathLike
 from typing import TYPE_CHECKING
 
@@ -11,16 +10,22 @@ import numpy as np
 import pandas as pd
 
 from saeme_pymc.arrays import Bools
-from saeme_pymc.checks.lineup import SCALE_GAP, ByArea, Lineup, line_up
 from saeme_pymc.checks.loo import has_likelihood, loo_table, observations, pointwise_loo
 from saeme_pymc.checks.precision import BANDS
+from saeme_pymc.checks.scores.scores import Scores
+from saeme_pymc.checks.scores.stein import scores_of
 from saeme_pymc.errors import InputError, announce, check_whole, counted, listing, plural, read_flag
 from saeme_pymc.inputs.atomic import replacing
 from saeme_pymc.inputs.cells import row_number_notes
 from saeme_pymc.inputs.kinds import ByLabel, Regions
 from saeme_pymc.notices import Notice
 from saeme_pymc.reports.accuracy import accuracy
+from saeme_pymc.reports.blocks import plain_text
+from saeme_pymc.reports.choice import Choice, choose
+from saeme_pymc.reports.display import scored_html, scored_text
+from saeme_pymc.reports.verdict import unscored, verdict
 from saeme_pymc.results.disclosure import MIN_RESPONDENTS, exposure_of
+from saeme_pymc.results.lineup import SCALE_GAP, ByArea, Lineup, line_up, places_in
 from saeme_pymc.results.public import shown, withholding_notes
 from saeme_pymc.results.result import Result
 
@@ -39,8 +44,10 @@ class Comparison:
     table
         A row for each method: the number of ``areas`` that it estimates; then, over the areas
         that all methods share, ``median_cv`` and the intervals' ``mean_width``; with a truth,
-        ``bias``, ``mae``, ``mse``, ``mse_over_direct`` and ``coverage``; and last ``converged``
-        and the number of ``warnings``.
+        ``bias``, ``mae``, ``mse``, ``mse_over_direct`` and ``coverage``; then ``converged`` and
+        the number of ``warnings``. Last come the scores, which need no truth: ``estimated_mse``
+        with its ``estimated_mse_se``, the method's own ``claimed_mse``, and ``too_narrow``, which
+        says whether the first is clearly above the last.
     warnings
         What makes the comparison itself uneven. Each result keeps its own warnings.
     """
@@ -48,6 +55,7 @@ class Comparison:
     table: pd.DataFrame
     warnings: list[Notice]
     _lineup: Lineup
+    _scores: Scores
     _few: dict[str, Bools] = field(default_factory=dict)  # each result's rows of few respondents
     _is_exposed: bool = False  # its report shows something that suppression would withhold
 
@@ -60,6 +68,34 @@ class Comparison:
     def truth(self) -> pd.Series | None:
         """The true values by area, if they were given."""
         return self._lineup.truth
+
+    @property
+    def recommended(self) -> str | None:
+        """The name of the method that the report goes by. If it is ``None``, see ``advice``."""
+        return self._choice.recommended
+
+    @property
+    def advice(self) -> str:
+        """Which method to use and what it gains over the survey alone, or why none is advised."""
+        return plain_text(self._verdict)
+
+    @property
+    def differences(self) -> pd.DataFrame:
+        """A ``method``'s estimated MSE less each ``other``'s, with its ``se`` and 95% interval.
+
+        They are paired by area, and so are much steadier than the scores. They estimate the
+        difference on average over repeated samples.
+        """
+        return self._scores.differences.copy()
+
+    @cached_property
+    def _choice(self) -> Choice:
+        return choose(self._lineup, self._scores)
+
+    @property
+    def _verdict(self) -> list[str]:
+        direct = [name for name, result in self.results.items() if result._context.is_direct]
+        return verdict(self._choice, self._scores, direct)
 
     @cached_property
     def estimates(self) -> pd.DataFrame:
@@ -148,13 +184,10 @@ class Comparison:
             draft.write_text(page, encoding="utf-8")
 
     def __repr__(self) -> str:
-        table = self.table.to_string(float_format="{:.4g}".format)
-        return "\n\n".join([table, *(f"Warning: {note}" for note in self.warnings)])
+        return scored_text(self.advice, self.warnings, self.table)
 
     def _repr_html_(self) -> str:
-        notes = "".join(f"<p><b>Warning.</b> {escape(note)}</p>" for note in self.warnings)
-        table = self.table.to_html(float_format="{:.4g}".format)
-        return f'<div class="tex2jax_ignore mathjax_ignore">{notes}{table}</div>'
+        return scored_html(self.advice, self.warnings, self.table, self._scores)
 
 
 def compare(
@@ -179,8 +212,8 @@ def compare(
     Returns
     -------
     Comparison
-        Its ``table`` has a row for each method, over the areas that they all estimate, and its
-        ``to_html`` writes the report.
+        Its ``table`` has a row for each method, over the areas that they all estimate.
+        ``recommended`` names the one to use, and ``to_html`` writes the report.
 
     Examples
     --------
@@ -231,10 +264,23 @@ def compare_beside(
     if lineup.truth is not None and lineup.truth[lineup.common].isna().all():
         raise InputError(f"truth has none of the {lineup.noun}s that every method estimates.")
     is_exposed = not suppress and any(exposure.is_any for exposure in exposures.values())
-    notes = [*dict.fromkeys(thin), *_coverage_notes(lineup), *_likeness_notes(lineup)]
+    # A mean of scores would give back a withheld figure, if the others in it are published.
+    scores = scores_of(lineup, _any_of(lineup, few) if suppress else False)
+    notes = [*dict.fromkeys(thin), *_coverage_notes(lineup), *_likeness_notes(lineup, scores)]
     announce(notes)
     notes += row_number_notes(truth=truth)  # announced when it was lined up
-    return Comparison(_table(lineup), notes, lineup, few, is_exposed)
+    if lineup.truth is None and scores.unscored:  # the advice says so too, so it is not raised
+        text = f"Accuracy could not be judged in full. {plain_text(unscored(scores))}"
+        notes.append(Notice("not_scored", text))
+    return Comparison(_table(lineup).join(scores.table), notes, lineup, scores, few, is_exposed)
+
+
+def _any_of(lineup: Lineup, rows: dict[str, Bools]) -> Bools:
+    """On the line-up's index, from each result's own rows."""
+    found = np.zeros(len(lineup.index), dtype=bool)
+    for name, result in lineup.results.items():
+        found[places_in(result.estimates.index, lineup.index)[rows[name]]] = True
+    return found
 
 
 def _thin_notes(lineup: Lineup, few: dict[str, Bools], least: int, suppress: bool) -> list[Notice]:
@@ -314,7 +360,7 @@ def _coverage_notes(lineup: Lineup) -> list[Notice]:
     return notes
 
 
-def _likeness_notes(lineup: Lineup) -> list[Notice]:
+def _likeness_notes(lineup: Lineup, scores: Scores) -> list[Notice]:
     """Signs that the methods do not answer the same question."""
     notes = []
     levels = {name: result.level for name, result in lineup.results.items()}
@@ -330,7 +376,9 @@ def _likeness_notes(lineup: Lineup) -> list[Notice]:
     typical = lineup.typical
     if lineup.truth is not None:
         typical["the truth"] = lineup.truth[lineup.common].abs().mean()
-    if typical.max() > SCALE_GAP * typical.min():
+    # Results with one direct estimate have one scale, however far a model shrinks it to zero.
+    is_tied = lineup.truth is None and not scores.unscored
+    if typical.max() > SCALE_GAP * typical.min() and not is_tied:
         notes.append(
             Notice(
                 "different_scales",

@@ -7,6 +7,7 @@ import pandas as pd
 from saeme_pymc import plots
 from saeme_pymc.checks import Check
 from saeme_pymc.checks.check import ALPHA
+from saeme_pymc.checks.harms import HARMS
 from saeme_pymc.checks.loo import k_limit, observations
 from saeme_pymc.errors import listing
 from saeme_pymc.hooks.sizes import own_sizes
@@ -50,11 +51,18 @@ def checks(subject: Subject) -> list[Block]:
         ]
     names = {key: check.name for found in tested.values() for key, check in found.items()}
     rows = [
-        [Cell(names[key]), *(_verdict_cell(key, found.get(key)) for found in tested.values())]
+        [
+            Cell(names[key]),
+            _against(key),
+            *(_verdict_cell(key, found.get(key)) for found in tested.values()),
+        ]
         for key in _ORDER
         if key in names
     ]
-    caption = "A check fires below p = 0.01. A dash means that it does not apply."
+    caption = (
+        "A check fires below p = 0.01. A dash means that it does not apply. It counts against "
+        "only what it went with in trials on real populations, and never changes the ranking."
+    )
     if untested := [name for name in subject.results if name not in tested]:
         caption += f" None applies to {listing(untested)}."
     opening = (
@@ -68,7 +76,9 @@ def checks(subject: Subject) -> list[Block]:
         opening = "The sample is drawn again from the model, and compared with the real one."
     blocks: list[Block] = [
         Text(f"{opening} A quiet check does not prove a model right: few areas give little power."),
-        Grid([[Cell("Check"), *map(Cell, tested)]], rows, caption=caption),
+        Grid(
+            [[Cell("Check"), Cell("Counts against"), *map(Cell, tested)]], rows, 2, caption=caption
+        ),
     ]
     for number, (name, found) in enumerate(tested.items()):
         fired = any(found[key].fired for key in _ORDER if key in found)
@@ -187,6 +197,10 @@ def _regions(table: pd.DataFrame) -> Grid:
     }
     worst_first = table.sort_values("z", key=abs, ascending=False).rename_axis("Region")
     return grid_of(worst_first, columns, "Means by region, from the least agreement to the most.")
+
+
+def _against(key: str) -> Cell:
+    return Cell(" and ".join(HARMS.get(key, ())) or "neither")
 
 
 def _verdict(check: Check) -> str:

@@ -7,7 +7,6 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from saeme_pymc import plots
-from saeme_pymc.checks.lineup import Lineup
 from saeme_pymc.errors import InputError, held_warnings, label_text, plural
 from saeme_pymc.hooks.change import change
 from saeme_pymc.inputs.labels import positions
@@ -28,6 +27,7 @@ from saeme_pymc.reports.blocks import (
 )
 from saeme_pymc.reports.figures import CARD, HALF, THIRD, WIDE, drawn
 from saeme_pymc.reports.subject import Subject
+from saeme_pymc.results.lineup import Lineup
 from saeme_pymc.results.result import Result
 
 _MOST_SERIES = 60

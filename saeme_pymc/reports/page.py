@@ -4,7 +4,15 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from saeme_pymc.errors import listing, plural
 from saeme_pymc.progress import progress_bar
-from saeme_pymc.reports import crosstabs, diagnostics, estimates, over_time, particulars, summary
+from saeme_pymc.reports import (
+    crosstabs,
+    diagnostics,
+    estimates,
+    over_time,
+    particulars,
+    scores,
+    summary,
+)
 from saeme_pymc.reports.blocks import Block
 from saeme_pymc.reports.subject import Subject
 
@@ -12,6 +20,7 @@ from saeme_pymc.reports.subject import Subject
 _SECTIONS = {
     "Summary": summary.summary,
     "Warnings": summary.warnings,
+    "Accuracy": scores.accuracy,
     "Table": crosstabs.tables,
     "Margins": crosstabs.margins,
     "Series": over_time.series,

@@ -11,8 +11,8 @@ import pandas as pd
 
 from saeme_pymc.arrays import Bools
 from saeme_pymc.checks import Check, run_all
-from saeme_pymc.checks.lineup import Compared, Lineup
 from saeme_pymc.checks.precision import checked_bands, flags
+from saeme_pymc.checks.scores.scores import Scores
 from saeme_pymc.errors import InputError
 from saeme_pymc.hooks.sizes import own_sizes
 from saeme_pymc.inputs.formula import parse
@@ -20,6 +20,8 @@ from saeme_pymc.inputs.kinds import ByLabel, Regions
 from saeme_pymc.inputs.neighbours import Graph, read_graph
 from saeme_pymc.notices import Notice
 from saeme_pymc.plots.boundaries import Boundaries, Shapes, check_mappable, read_boundaries
+from saeme_pymc.reports.choice import Choice
+from saeme_pymc.results.lineup import Compared, Lineup
 from saeme_pymc.results.result import Result
 from saeme_pymc.results.rows import Dimensions
 
@@ -46,6 +48,15 @@ class Scored(Compared, Protocol):
 
     @property
     def _lineup(self) -> Lineup: ...
+
+    @property
+    def _scores(self) -> Scores: ...
+
+    @property
+    def _choice(self) -> Choice: ...
+
+    @property
+    def _verdict(self) -> list[str]: ...
 
 
 @dataclass(frozen=True)

@@ -18,7 +18,6 @@ from saeme_pymc.reports.blocks import (
     percent,
     rounding,
 )
-from saeme_pymc.reports.choice import clearly_behind
 from saeme_pymc.reports.subject import Subject, parameter_scale
 
 
@@ -167,7 +166,7 @@ def _prediction(subject: Subject) -> list[str]:
         best, rest = group.index[0], group.iloc[1:]
         if rest.empty:
             continue
-        clear = rest.index.isin(clearly_behind(rest))
+        clear = -rest["difference"] > (2 * rest["difference_se"]).clip(lower=4)
         if clear.any():
             worse = named(*rest.index[clear])
             sentences.append(f"Leave-one-out cross-validation prefers {named(best)} to {worse}.")

@@ -16,6 +16,7 @@ from saeme_pymc.notices import Notice
 from saeme_pymc.records import record
 from saeme_pymc.results.basis import UNKNOWN, Basis
 from saeme_pymc.results.estimand import Estimand
+from saeme_pymc.results.response import Response
 from saeme_pymc.results.rows import Rows
 
 _Result = TypeVar("_Result")  # a result holds its predictor, so this file cannot name it
@@ -57,6 +58,7 @@ class GroupMeans(NamedTuple):
     extras: dict[str, Floats | Ints]
     notes: list[Notice]
     respondents: Floats | None = None  # if the sample can be placed in the groups
+    response: Response | None = None
 
 
 @record("context")
@@ -77,6 +79,8 @@ class Context:
     # Rows × periods, where there are no draws: of a row's error with its area's in each period.
     period_correlation: Floats | None = None
     freedom: Floats | None = None  # of each such row's variance, if its interval is Student's
+
+    response: Response | None = None  # a hook that moves the estimates must derive it anew
 
     # The direct estimates
     is_direct: bool = False  # the estimates are the direct estimator's, with no adjustment

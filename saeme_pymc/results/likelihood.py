@@ -1,6 +1,7 @@
 """A log-likelihood with a column for each unit, which is computed when it is first read."""
 
 import math
+from collections.abc import Sequence
 from typing import Protocol, runtime_checkable
 
 import numpy as np
@@ -27,19 +28,35 @@ class Pointwise(Protocol):
         """Draws × those units."""
 
 
-def log_likelihood(tree: xr.DataTree, context: Context) -> xr.Dataset | None:
+def log_likelihood(
+    tree: xr.DataTree, context: Context, notes: Sequence[Notice] = ()
+) -> xr.Dataset | None:
     """A result's group, if it has one. Slices of it are computed alone, and are not kept."""
     if "log_likelihood" in tree.children:
         return tree["log_likelihood"].to_dataset()
     if "observed_data" not in tree.children or not isinstance(context.predictor, Pointwise):
         return None
-    return xr.open_dataset(_Source(tree, context.predictor), engine=_Engine, cache=True)  # type: ignore[arg-type]
+    return xr.open_dataset(_Source(tree, context.predictor, notes), engine=_Engine, cache=True)  # type: ignore[arg-type]
 
 
-def late_groups(tree: xr.DataTree, context: Context) -> dict[str, xr.Dataset]:
-    """What a tree lacks of ArviZ's groups, by name."""
-    found = None if "log_likelihood" in tree.children else log_likelihood(tree, context)
+def late_groups(
+    tree: xr.DataTree, context: Context, notes: Sequence[Notice] = ()
+) -> dict[str, xr.Dataset]:
+    """What a tree lacks of ArviZ's groups, by name. ``notes`` are raised when it is first read."""
+    found = None if "log_likelihood" in tree.children else log_likelihood(tree, context, notes)
     return {} if found is None else {"log_likelihood": found}
+
+
+def comparability_notes(context: Context) -> list[Notice]:
+    """A fit's warning for those who would hand it to ``az.compare``."""
+    if context.likelihood_weights is None:
+        return []
+    text = (
+        "The log-likelihood is weighted by the survey's design, or is that of normal scores, so "
+        "ArviZ cannot compare it with a fit that has other weights or another scale. Use "
+        "sae.compare, whose scores hold for any fit."
+    )
+    return [Notice("likelihood_not_comparable", text)]
 
 
 def for_saving(tree: xr.DataTree, context: Context) -> xr.DataTree:
@@ -53,7 +70,7 @@ def for_saving(tree: xr.DataTree, context: Context) -> xr.DataTree:
 class _Source(BackendArray):
     """Chains × draws × units."""
 
-    def __init__(self, tree: xr.DataTree, hook: Pointwise) -> None:
+    def __init__(self, tree: xr.DataTree, hook: Pointwise, notes: Sequence[Notice]) -> None:
         self.observed = observed_of(tree)
         posterior, self.hook = tree["posterior"].to_dataset(), hook
         chains, draws = posterior.sizes["chain"], posterior.sizes["draw"]
@@ -61,7 +78,13 @@ class _Source(BackendArray):
         self.step = math.ceil(draws / max(draws * _MOST_BYTES // self.whole, 1))
         self.posterior = posterior.isel(draw=slice(None, None, self.step))
         self.shape = (chains, self.posterior.sizes["draw"], self.observed.size)
-        self.dtype, self.announced = np.dtype(float), False
+        self.dtype, self.notes = np.dtype(float), list(notes)
+        if self.step > 1:
+            text = (
+                f"The log-likelihood has one draw in {self.step}, since all would take "
+                f"{self.whole / 1e9:.1f} GB. Cross-validation is less precise for it."
+            )
+            self.notes.append(Notice("thinned_draws", text))
 
     def __deepcopy__(self, _memo: object) -> "_Source":
         return self
@@ -71,17 +94,8 @@ class _Source(BackendArray):
         return indexing.explicit_indexing_adapter(key, self.shape, basic, self._values)
 
     def _values(self, key: tuple[int | slice, ...]) -> Floats:
-        if self.step > 1 and not self.announced:
-            self.announced = True
-            announce(
-                [
-                    Notice(
-                        "thinned_draws",
-                        f"The log-likelihood has one draw in {self.step}, since all would take "
-                        f"{self.whole / 1e9:.1f} GB. Cross-validation is less precise for it.",
-                    )
-                ]
-            )
+        notes, self.notes = self.notes, []
+        announce(notes)
         chains, draws, units = (
             range(length)[part if isinstance(part, slice) else slice(part, part + 1 or None)]
             for part, length in zip(key, self.shape, strict=True)

@@ -103,9 +103,11 @@ class Result:
         """
         if self._tree is None:
             return None
-        from saeme_pymc.results.likelihood import late_groups  # so that a baseline loads no xarray
+        # Imported here, so that a baseline loads no xarray.
+        from saeme_pymc.results.likelihood import comparability_notes, late_groups
 
-        return for_arviz(lent_groups(self._tree) | late_groups(self._tree, self._context))
+        late = late_groups(self._tree, self._context, comparability_notes(self._context))
+        return for_arviz(lent_groups(self._tree) | late)
 
     def draws(self) -> np.ndarray:
         """The posterior draws, with a column for each row of ``estimates``.
@@ -291,6 +293,8 @@ class Result:
     def _derive(self, notes: list[Notice], **changes: Any) -> Self:
         """A changed copy. Only its new warnings are raised."""
         changed = replace(self, **changes)
+        if "estimates" in changes and changed._context.response is self._context.response:
+            changed = replace(changed, _context=replace(changed._context, response=None))
         kept = [note for note in self.warnings if note.code != "beyond_bounds"]
         notes = [*notes, *bounds_notes(changed.estimates, changed._context)]
         announce(note for note in notes if note not in self.warnings)

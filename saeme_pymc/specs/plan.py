@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING, TypeAlias
 import numpy as np
 import pandas as pd
 
-from saeme_pymc.checks.lineup import by_area, line_up, numbers_by_area
 from saeme_pymc.checks.precision import BANDS, checked_bands
 from saeme_pymc.errors import InputError, check_whole, read_flag, suggestion
 from saeme_pymc.notices import Notice
 from saeme_pymc.reports.comparison import Comparison, compare_beside
+from saeme_pymc.results.lineup import by_area, line_up, numbers_by_area
 from saeme_pymc.results.public import public_notes
 from saeme_pymc.results.result import Result
 from saeme_pymc.specs.arguments import Arguments

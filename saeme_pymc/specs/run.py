@@ -6,11 +6,11 @@ from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from saeme_pymc.checks.lineup import are_one
 from saeme_pymc.errors import listing
 from saeme_pymc.progress import say
 from saeme_pymc.reports.comparison import Comparison
 from saeme_pymc.results.disclosure import exposure_of
+from saeme_pymc.results.lineup import are_one
 from saeme_pymc.results.public import public
 from saeme_pymc.results.result import Result
 from saeme_pymc.specs.calls import Keywords

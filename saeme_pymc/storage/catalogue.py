@@ -77,6 +77,7 @@ MODULES = (
     "results.basis",
     "results.context",
     "results.estimand",
+    "results.response",
     "results.rows",
 )
 

@@ -114,8 +114,7 @@ def run(
     check_whole("replicates", replicates)
     check_whole("seed", seed, least=0)
     grid, measures = _grid(scenarios), dict(measures or {})
-    if not isinstance(estimators, Mapping) or not estimators:
-        raise InputError("estimators must map each name to a function of the data and a seed.")
+    check_estimators(estimators)
     clashes = [name for name in (*grid[0], *measures) if name in RESERVED]
     if clashes:
         raise InputError(f"{listing(clashes)} is a column of the study's tables. Use another name.")
@@ -154,6 +153,16 @@ def run(
             ]
         )
     return study
+
+
+def check_estimators(estimators: object) -> None:
+    """Refuse anything but functions by name."""
+    if (
+        not isinstance(estimators, Mapping)
+        or not estimators
+        or not all(map(callable, estimators.values()))
+    ):
+        raise InputError("estimators must map each name to a function of the data and a seed.")
 
 
 def _grid(scenarios: Scenarios | None) -> list[dict[str, object]]:

@@ -157,7 +157,7 @@ def empirical_best(
     simulations = simulations or int(np.clip(_SIMULATED_VALUES // units, _FEWEST, _MOST))
     is_exact = all(has_expectation(one, request.line) for one in wanted.values())
     work = units * (bootstraps * (1 + INNER) + (0 if is_exact else simulations))
-    for_estimates, for_errors, for_checks = np.random.default_rng(seed).spawn(3)
+    for_estimates, for_errors, for_checks, for_pulls = np.random.default_rng(seed).spawn(4)
     with running_bar("Simulating", work, progress) as report:
         predictor = Predictor(method, fitted, census, request, report)
         estimates, mse = map(np.asarray, predictor.estimates(simulations, for_estimates))
@@ -181,6 +181,14 @@ def empirical_best(
     options |= {"bootstraps": bootstraps, **request.options()}
     index, results, counts = census.groups.levels, {}, beside.respondents()
     respondents = None if counts is None else pd.Series(counts, index)
+    responses, columns = {}, {key: beside.columns(one) for key, one in wanted.items()}
+    if beside.groups is not None and area in index.names:
+        pulls = predictor.pulls(beside.groups, for_pulls)
+        responses = {
+            key: beside.response(one, columns[key], own_pulls, request.observed is not None)
+            for (key, one), own_pulls in zip(wanted.items(), pulls, strict=True)
+            if one.pooling != "none"
+        }
     for (key, one), estimate, error in zip(wanted.items(), estimates, mse, strict=True):
         own = undefined_notes(key, estimate[None], index) + (
             beside.line_notes() if one.needs_line else []
@@ -201,7 +209,7 @@ def empirical_best(
             results[key] = new_result(
                 method="Empirical best" if weight is None else "Empirical best (weighted)",
                 outcome=one.titled(data.design.formula.outcome),
-                estimates=found.assign(**beside.columns(one)),
+                estimates=found.assign(**columns[key]),
                 parameters=_parameters(data, fitted, level),
                 level=level,
                 warnings=own + notes,
@@ -218,6 +226,7 @@ def empirical_best(
                     of_units(data, data.units.areas)[1],
                     rows_by(index.names, "area" if index.names == [area] else "group"),
                     of_census=True,
+                    response=responses.get(key),
                     sampling_variance=one.sampling_variance,
                 ),
             )

@@ -13,15 +13,19 @@ from saeme_pymc.baselines.best.laws import Fitted, Method, NormalLaw
 from saeme_pymc.census.backward import EachDraw, Tabulated
 from saeme_pymc.census.indicators import Indicator
 from saeme_pymc.census.keys import random_keys
+from saeme_pymc.census.lines import Line
 from saeme_pymc.census.reading import Census
 from saeme_pymc.census.request import Request
 from saeme_pymc.census.simulation import Simulation, whole_for
 from saeme_pymc.census.store import Store
 from saeme_pymc.inputs.labels import positions
 from saeme_pymc.numerics.normals import Normal
+from saeme_pymc.results.response import Pull
 from saeme_pymc.shared_state import one_blas_thread
 
 INNER = 4  # censuses that stand for the prediction from each bootstrap sample
+_PAIRS = 2
+_STEP = 0.25  # of the units' standard deviation
 
 
 @dataclass(frozen=True)
@@ -57,6 +61,37 @@ class Predictor:
         mean, variance = self.fitted.effects(self._seen)
         law = self.fitted.law(mean + np.sqrt(variance) * scores)
         return Simulation(law, random_keys(draws, rng), self._backward, self.census.codes)
+
+    def pulls(self, group: Ints, rng: np.random.Generator) -> list[list[Pull]]:
+        """For each indicator, those of the sampled units, each of which lies in a ``group``.
+
+        A unit moves its area's effect. The same few censuses, with every effect a little lower
+        and a little higher, show how far that moves the indicator.
+        """
+        sample, (mean, variance) = self.method.sample, self.fitted.effects(self._seen)
+        step = _STEP * np.sqrt(self.fitted.model.variances[1])
+        effects = rng.normal(mean, np.sqrt(variance), (_PAIRS, len(mean)))
+        law = self.fitted.law(np.vstack([effects - step, effects + step]))
+        keys = np.tile(random_keys(_PAIRS, rng), 2)
+        both = Simulation(law, keys, self._backward, self.census.codes)
+        line = self.request.line
+        if line.share is not None:  # which one area's effect would not move
+            centred = replace(both, law=self.fitted.law(effects), keys=keys[:_PAIRS])
+            lines = centred.with_line(line, self._whole, self.request.where).lines
+            assert lines is not None
+            line = Line(float(lines.mean()))
+        wanted, where = list(self.request.indicators.values()), self.request.where
+        found = both.with_line(line, None, where).run(self.census.store, wanted, where)
+        slopes = (found[:, _PAIRS:] - found[:, :_PAIRS]).mean(axis=1)[:, self._order] / (2 * step)
+
+        units, summary = sample.units, self.census.summary
+        place = positions(units.areas, summary.areas, "the sample", "the population")
+        on_effect = self.fitted.model.pulls(
+            replace(sample, outcome=self.fitted.latent),
+            summary.means(summary.matrix)[place],
+            np.zeros(len(place)),
+        )
+        return [[pull.times(np.append(each, 0)[group]) for pull in on_effect] for each in slopes]
 
     @one_blas_thread()
     def mean_squared_errors(self, bootstraps: int, rng: np.random.Generator) -> Floats:

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from saeme_pymc.baselines.direct.intervals import with_variables
+from saeme_pymc.baselines.direct.response import direct_response
 from saeme_pymc.results.basis import without_model
 from saeme_pymc.results.estimand import Bounds
 from saeme_pymc.results.result import Result, new_result
@@ -44,6 +45,7 @@ def side_by_side(parts: Sequence[Result], domains: pd.Index, outcome: str, title
         period_correlation=joined([each.period_correlation for each in contexts]),
         freedom=joined([each.freedom for each in contexts]),
         direct_moments=None,
+        response=direct_response(estimates),
     )
     tables = [
         part.tables["area_data"].rename(columns={"n": f"{each.estimand.outcome}_n"})

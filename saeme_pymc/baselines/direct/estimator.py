@@ -15,6 +15,7 @@ from saeme_pymc.baselines.direct.moments import DirectMoments, Variances, estima
 from saeme_pymc.baselines.direct.notes import variance_notes
 from saeme_pymc.baselines.direct.observations import Observations
 from saeme_pymc.baselines.direct.over_time import by_area_and_period, with_period_cov
+from saeme_pymc.baselines.direct.response import direct_response, surveyed_by
 from saeme_pymc.baselines.direct.rotation import Waves
 from saeme_pymc.baselines.direct.statistics.named import (
     StatisticName,
@@ -267,6 +268,16 @@ def _result(table: Table, outcomes: Sequence[object], design: Drawn, asked: _Ask
         estimates, context = by_area_and_period(
             estimates, context, moments, waves.periods, found.freedom
         )
+
+    units, correlation = None, None
+    if len(variables.names) == 1 and estimand.pooling == "mean":
+        outcome = variables.values[np.searchsorted(all_rows, rows) if absent else slice(None), 0]
+        units = surveyed_by(design, data, rows, table.row_keys(), outcome, people)
+    if waves is not None:
+        correlation = pd.DataFrame(
+            context.period_correlation, estimates.index, waves.periods.labels
+        )
+    context = replace(context, response=direct_response(estimates, units, correlation))
 
     for name in labels.names:
         notes += lookalike_notes(labels.unique(name), name)

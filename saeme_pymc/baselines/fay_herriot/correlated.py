@@ -100,6 +100,7 @@ class CorrelatedFayHerriot:
             None if areas.panel is None else correlation[cells],
             given_others=Normal(areas.direct - scores * given, given),
             mse_variance=doubt[cells],
+            with_direct=_diagonal(g1 + g2 + g3 * self.values.any()).clip(min=0)[cells],
         )
 
     def _means(self, grid: Grid, covariance: Covariance) -> tuple[Floats, Floats]:

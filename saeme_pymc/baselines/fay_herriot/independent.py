@@ -68,7 +68,8 @@ class FayHerriot:
         bias = self.area_var_bias * (weight * areas.scale) ** 2
         mse = np.maximum(law.variance + g3 - bias, 0) + g2 + g3
         doubt = None if self.textbook else (weight * areas.scale) ** 4 * self.area_var_var
-        return Predicted(law, mse, variance, mse_variance=doubt)
+        with_direct = law.variance + g2 + g3 * (self.area_var > 0)
+        return Predicted(law, mse, variance, mse_variance=doubt, with_direct=with_direct)
 
     def _shrinkage(self, areas: Areas) -> tuple[Floats, Floats, Floats]:
         """The model's variance, the direct estimate's, and the weight on the regression."""

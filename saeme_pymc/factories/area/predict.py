@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from saeme_pymc.arrays import Bools, Draws, Floats
+from saeme_pymc.baselines.responses import response_of_areas
 from saeme_pymc.components.effects.effect import Levels, draw_effects
 from saeme_pymc.components.effects.fixed import Fixed
 from saeme_pymc.components.effects.term import predictor
@@ -25,7 +26,7 @@ from saeme_pymc.inputs.area_checks import prediction_notes
 from saeme_pymc.inputs.areas import Areas
 from saeme_pymc.inputs.labels import positions
 from saeme_pymc.numerics.blocks import blocks
-from saeme_pymc.numerics.normals import Normal
+from saeme_pymc.numerics.normals import Normal, moments_of
 from saeme_pymc.records import record
 from saeme_pymc.results.basis import of_areas
 from saeme_pymc.results.context import Context
@@ -84,6 +85,7 @@ class AreaHook:
                 graph=self.data.effects[0].neighbours(),
                 transform=transform,
                 effective_sizes=pd.Series(areas.effective_size, areas.index),
+                response=response_of_areas(areas, transform, moments_of(drawn.theta)),
             ),
         )
 
@@ -107,7 +109,11 @@ class AreaHook:
             theta[:, same] = fit.draws()[:, old[same]]
         notes = prediction_notes(areas, self.data.reader, fitted.index[fitted.sampled])
         tables = {name: table for name, table in fit.tables.items() if name != "residuals"}
-        return with_draws(fit, theta, areas.index, areas.extras(), notes, tables=tables)
+        response = response_of_areas(areas, self.data.transform, moments_of(theta))
+        context = replace(fit._context, response=response)
+        return with_draws(
+            fit, theta, areas.index, areas.extras(), notes, tables=tables, _context=context
+        )
 
     @property
     def noisy_areas(self) -> Areas:

@@ -5,13 +5,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from saeme_pymc.arrays import Draws, Floats
+from saeme_pymc.baselines.responses import response_of_table
 from saeme_pymc.factories.table.coherence import coherent, misses
 from saeme_pymc.factories.table.data import TableData, turned
 from saeme_pymc.inputs.cross_table import shares
 from saeme_pymc.numerics.blocks import blocks
+from saeme_pymc.numerics.normals import moments_of
 from saeme_pymc.results.basis import of_table
 from saeme_pymc.results.context import Context
 from saeme_pymc.results.findings import Findings
+from saeme_pymc.results.response import Response
 from saeme_pymc.results.rows import table_rows
 
 
@@ -50,9 +53,24 @@ class TableHook:
                 floor=table.floor.ravel(),
                 expected=expected,
                 survey=self.data.survey,
+                response=None if earlier else self._response(theta),
             ),
             unraked=unraked,
         )
+
+    def _response(self, theta: Floats) -> Response:
+        """A cell's slope is its posterior variance over its direct estimate's, as for an area."""
+        table = self.data.table
+        mean, variance = (each.reshape(table.allowed.shape) for each in moments_of(theta))
+        census, sample = table.census[..., None], table.sample
+        sampled, effective = (
+            x.sum(axis=2, keepdims=True) for x in (sample.counts, sample.effective)
+        )
+        spread = (
+            (mean * (census - mean) - variance) * (census - sampled) / np.maximum(census - 1, 1)
+        )
+        slope = variance * effective / np.where(spread > 0, spread, np.inf)
+        return response_of_table(table, slope.clip(max=1))
 
     def _draw(self, log_odds: Floats, rng: np.random.Generator) -> tuple[Floats, Floats, Floats]:
         """Those sampled plus a multinomial draw of the rest; its mean; the log-likelihood."""

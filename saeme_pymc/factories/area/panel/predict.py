@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from saeme_pymc.arrays import Bools, Draws, Floats, Value
+from saeme_pymc.baselines.responses import response_of_areas
 from saeme_pymc.components.effects.effect import draw_effects
 from saeme_pymc.components.effects.fixed import Fixed
 from saeme_pymc.components.effects.term import predictor
@@ -24,16 +25,18 @@ from saeme_pymc.inputs.areas import Areas
 from saeme_pymc.inputs.labels import row_positions
 from saeme_pymc.numerics import densities, kalman
 from saeme_pymc.numerics.blocks import blocks, draws_in
-from saeme_pymc.numerics.normals import Normal
+from saeme_pymc.numerics.normals import Normal, moments_of
 from saeme_pymc.records import record
 from saeme_pymc.results.basis import of_areas
 from saeme_pymc.results.context import Context
 from saeme_pymc.results.findings import Findings
 from saeme_pymc.results.redraw import flat_draws, with_draws
+from saeme_pymc.results.response import Response
 from saeme_pymc.results.result import Result
 from saeme_pymc.results.rows import panel_rows
 
 _CELLS = 400_000  # of draws × areas × periods at a time
+_CORRELATED_DRAWS = 500
 
 
 class _Block(NamedTuple):
@@ -83,6 +86,7 @@ class PanelHook:
                 graph=data.effects[0].neighbours(),
                 transform=data.transform,
                 effective_sizes=pd.Series(areas.effective_size, areas.index),
+                response=_response(data, areas, theta),
             ),
         )
 
@@ -106,7 +110,8 @@ class PanelHook:
                 theta[block.draws] = data.transform.from_link(block.theta[:, rows])
         notes = prediction_notes(replace(shown, notes=new.notes), data.reader, data.sampled.index)
         tables = {name: table for name, table in fit.tables.items() if name != "residuals"}
-        context = replace(fit._context, rows=panel_rows(new.panel.periods))
+        response = _response(data, shown, theta)
+        context = replace(fit._context, rows=panel_rows(new.panel.periods), response=response)
         return with_draws(
             fit, theta, new.index, shown.extras(), notes, tables=tables, _context=context
         )
@@ -135,6 +140,15 @@ class PanelHook:
         """The replicates with their rows' labels."""
         values = Outcomes(Equations(self.data)).by_row(outcomes)
         return pd.DataFrame(values, columns=self.data.sampled.index)
+
+
+def _response(data: PanelData, areas: Areas, theta: Floats) -> Response:
+    assert areas.panel is not None
+    panel, some = areas.panel, theta[:: -(-len(theta) // _CORRELATED_DRAWS)]
+    scores = (some - some.mean(axis=0)) / np.maximum(some.std(axis=0), 1e-300)
+    series = scores.T[panel.grid.T]  # areas × periods × draws
+    correlation = (series @ series.mT / len(some))[panel.area, panel.period]
+    return response_of_areas(areas, data.transform, moments_of(theta), correlation)
 
 
 def _inputs(

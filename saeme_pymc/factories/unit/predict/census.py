@@ -22,6 +22,7 @@ from saeme_pymc.factories.unit.data import UnitData
 from saeme_pymc.factories.unit.hierarchy import mixture_of
 from saeme_pymc.factories.unit.predict.means import PopulationMeans
 from saeme_pymc.factories.unit.predict.population import target_of
+from saeme_pymc.factories.unit.predict.response import fitted_values, pull_on_posterior
 from saeme_pymc.factories.unit.predict.unnamed import UnnamedClusters, unnamed_notes
 from saeme_pymc.inputs.populations import require_labels
 from saeme_pymc.inputs.samples import Sample
@@ -111,13 +112,15 @@ def simulated(data: UnitData, draws: Draws, request: Request, rng: np.random.Gen
     if request.line.share is not None:
         tables["line"] = line_table(lines)
     notes += unnamed_notes(sample, summary)
-    found, index = {}, census.groups.levels
+    found, index, fitted = {}, census.groups.levels, fitted_values(data, draws)[0]
     for (key, one), theta in zip(request.indicators.items(), figures, strict=True):
         own = undefined_notes(key, theta, index) + (beside.line_notes() if one.needs_line else [])
         own += ceiling_notes(key, one, theta, index, data.scale.bounds[1])
-        found[key] = GroupMeans(
-            theta, index, beside.columns(one), own + notes, beside.respondents()
-        )
+        columns, response = beside.columns(one), None
+        if one.pooling != "none" and beside.groups is not None:
+            pull = pull_on_posterior(data, draws, theta, beside.groups, fitted)
+            response = beside.response(one, columns, [pull], request.observed is not None)
+        found[key] = GroupMeans(theta, index, columns, own + notes, beside.respondents(), response)
     least = min(data.scale.bounds[0], census.least_observed)
     return Found(found, tables, least >= 0, data.is_transformed)
 

@@ -21,6 +21,7 @@ from saeme_pymc.inputs.unit_survey import CLUSTER
 from saeme_pymc.inputs.units import Units
 from saeme_pymc.notices import Notice
 from saeme_pymc.numerics.groups import distinct_rows
+from saeme_pymc.numerics.normals import Normal
 
 _FEWEST_FOR_SHAPE = 30
 _ALARM = 0.015  # for each of two tests
@@ -33,11 +34,12 @@ def residual_tables(
     outcome, units = data.sample.outcome, replace(data.sample.units, count=data.sample.power)
     fitted, standardised, slope, information = residuals
     # An area's residual is its mean's distance from the regression, without its own effect.
-    effect, slope = draws["area_effect"].mean(axis=0), units.means(slope)
+    field, variance = _spatial_part(data, draws)
+    effect, slope = (draws["area_effect"] - field).mean(axis=0), units.means(slope)
     precision, slope = units.sizes * units.means(information), np.where(slope > 0, slope, np.nan)
     precision = np.maximum(precision, 1e-300)
     distance = effect + units.means(outcome - fitted) / slope
-    spread = np.sqrt(np.mean(draws["sigma_area"] ** 2) + 1 / precision)
+    spread = np.sqrt(np.mean(variance, axis=0) + 1 / precision)
     size = np.fmax(units.means(units.size), 1e-300)
     synthetic = _without(data.family.link, units.means(fitted) / size, slope * effect / size)
     by_area = {"fitted": synthetic, "residual": distance / spread}
@@ -47,6 +49,14 @@ def residual_tables(
         "residuals": pd.DataFrame(by_area, units.areas),
         "unit_residuals": pd.DataFrame({"fitted": fitted, "residual": standardised}, rows),
     }
+
+
+def _spatial_part(data: UnitData, draws: Draws) -> Normal:
+    """A field that the model fits is no residual: neighbours are meant to share it."""
+    own = data.effects[0]
+    if own.neighbours() is None:
+        return Normal(0.0, draws["sigma_area"][:, None] ** 2)
+    return own.given(draws, own.locate(data.sample.units.areas), None)
 
 
 def on_own_scale(data: UnitData, residuals: Residuals, mixture: Mixture, draws: Draws) -> Residuals:

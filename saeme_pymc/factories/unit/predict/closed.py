@@ -43,9 +43,10 @@ def in_closed_form(
                 first.labels(name)
         target = merged_target(read_listed(first.frame, sample, whole=False, by=by), data)
     means = group_means(data, target, by, fitted, draws, rng)
-    size = means.extras["size"]
+    size = np.asarray(means.extras["size"], float)
     extras = {name: x * size if "direct" in name else x for name, x in means.extras.items()}
-    totals = means._replace(theta=means.theta * size, extras=extras)
+    response = means.response and means.response.of_totals(size)
+    totals = means._replace(theta=means.theta * size, extras=extras, response=response)
     wanted = request.indicators.items()
     return Found({key: totals if one.pooling == "sum" else means for key, one in wanted}, {})
 

@@ -12,6 +12,7 @@ from saeme_pymc.factories.unit.data import UnitData
 from saeme_pymc.factories.unit.predict.domains import draw_domains
 from saeme_pymc.factories.unit.predict.overall import overall_notes
 from saeme_pymc.factories.unit.predict.population import Target, target_notes
+from saeme_pymc.factories.unit.predict.response import response_of_means
 from saeme_pymc.inputs.groupings import Coded, crossed
 from saeme_pymc.inputs.labels import positions
 from saeme_pymc.numerics.groups import membership
@@ -39,15 +40,16 @@ def group_means(
     theta = means @ (membership(groups.codes, len(sizes)) * (amounts / sizes[groups.codes])).T
 
     extras: dict[str, Floats | Ints] = {}
-    respondents = None
+    respondents, response = None, None
     if (target.sampled >= 0).any():
         codes = np.where(target.sampled >= 0, groups.codes[target.sampled], -1)
-        extras = direct_columns(sample, Coded(groups.levels, codes), sizes)
-        respondents = sample.respondents(Coded(groups.levels, codes))
+        sampled = Coded(groups.levels, codes)
+        extras, respondents = direct_columns(sample, sampled, sizes), sample.respondents(sampled)
+        response = response_of_means(data, draws, theta, sampled, extras, sizes, included)
     notes = target_notes(target, sample)
     if fitted is None and not data.is_exact:  # its classes have met no population
         notes += overall_notes(theta, extras)
-    return GroupMeans(theta, groups.levels, extras | {"size": sizes}, notes, respondents)
+    return GroupMeans(theta, groups.levels, extras | {"size": sizes}, notes, respondents, response)
 
 
 def _level(parts: pd.Index, name: str) -> Coded:

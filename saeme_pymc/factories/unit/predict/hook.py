@@ -27,13 +27,14 @@ from saeme_pymc.factories.unit.predict.closed import in_closed_form
 from saeme_pymc.factories.unit.predict.domains import draw_domains
 from saeme_pymc.factories.unit.predict.overall import overall_notes
 from saeme_pymc.factories.unit.predict.population import Target, merged_target, target_notes
+from saeme_pymc.factories.unit.predict.response import response_of_means
 from saeme_pymc.factories.unit.predict.sampleless import needed_draws, without_sample
 from saeme_pymc.factories.unit.read import read_listed
 from saeme_pymc.files.batches import lacks_column
 from saeme_pymc.inputs.samples import POPULATION_KEYWORDS, PopulationOptions
 from saeme_pymc.inputs.table import digest
 from saeme_pymc.notices import Notice
-from saeme_pymc.numerics.blocks import blocks, draws_in
+from saeme_pymc.numerics.blocks import blocks, draws_in, spaced
 from saeme_pymc.numerics.groups import group_sums
 from saeme_pymc.records import record
 from saeme_pymc.results.basis import of_units
@@ -78,14 +79,16 @@ class UnitHook:
         target = merged_target(listed, data)
         sample, draws = self.data.sample, flat_draws(fit._tree["posterior"])
         theta = draw_domains(self.data, target, draws, rng).theta
-        extras = direct_columns(sample, sample.among(target.units.areas), target.units.denominators)
+        groups, sizes = sample.among(target.units.areas), target.units.denominators
+        extras = direct_columns(sample, groups, sizes)
         tables = {name: table for name, table in fit.tables.items() if "residuals" not in name}
         notes = target_notes(target, sample)
         if self.denominators is None and not data.is_exact:  # its classes have met no population
             notes += overall_notes(theta, extras)
-        return with_draws(
-            for_population(fit), theta, target.units.areas, extras, notes, tables=tables
-        )
+        fit = for_population(fit)
+        response = response_of_means(self.data, draws, theta, groups, extras, sizes)
+        context = replace(fit._context, response=response)
+        return with_draws(fit, theta, groups.levels, extras, notes, tables=tables, _context=context)
 
     def indicators(
         self, draws: Draws, request: Request, options: PopulationOptions, rng: np.random.Generator
@@ -214,7 +217,8 @@ class UnitFindings:
             notes += mixture_notes(data, _spaced(draws, 0), rng)
         notes += shape_notes(data, residuals)
         sizes = None if self.target is None else self.target.units.denominators
-        extras = direct_columns(sample, sample.among(self.areas), sizes)
+        groups = sample.among(self.areas)
+        extras = direct_columns(sample, groups, sizes)
         if self.target is not None:
             notes += overall_notes(drawn.theta, extras)
         hook = UnitHook(data, None if sizes is None else pd.Series(sizes, self.areas))
@@ -231,6 +235,7 @@ class UnitFindings:
             context=Context(
                 *of_units(sample, sample.units.areas, data.family.link.bounds),
                 predictor=hook,
+                response=response_of_means(data, draws, drawn.theta, groups, extras, sizes),
                 graph=data.effects[0].neighbours(),
                 sampling_variance="unit_means",
                 model_variances=model_variances(
@@ -247,8 +252,7 @@ class UnitFindings:
 
 def _spaced(draws: Draws, count: float) -> Draws:
     """So many of them, evenly spaced, and never very few."""
-    chosen = np.linspace(0, len(draws["beta"]) - 1, max(math.ceil(count), _FEWEST_DRAWS))
-    return {name: values[chosen.astype(int)] for name, values in draws.items()}
+    return spaced(draws, max(math.ceil(count), _FEWEST_DRAWS))
 
 
 def _for_prediction(data: UnitData, draws: Draws, rng: np.random.Generator) -> UnitData:

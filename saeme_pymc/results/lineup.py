@@ -13,6 +13,7 @@ from typing import (
 import numpy as np
 import pandas as pd
 
+from saeme_pymc.arrays import Ints
 from saeme_pymc.errors import InputError, announce, counted, listing
 from saeme_pymc.inputs.cells import row_number_notes
 from saeme_pymc.inputs.frames import as_pandas, as_series
@@ -209,6 +210,12 @@ def on_index(table: _Labelled, index: pd.Index, name: str) -> _Labelled:
     """A Series or DataFrame reindexed, refusing labels that differ only in spelling."""
     rows = _find(index, table.index, "the estimates", name)
     return table.reset_index(drop=True).reindex(rows).set_axis(index)
+
+
+def places_in(own: pd.Index, index: pd.Index) -> Ints:
+    """The row of a line-up's ``index`` that each of a result's own rows is, or −1."""
+    ordered = _same_levels(pd.Series(0, own), index, "a result", "the others").index
+    return _find(ordered, index, "a result", "the others")
 
 
 def _find(labels: pd.Index, known: pd.Index, here: str, there: str) -> np.ndarray:

@@ -1,0 +1,1 @@
+"""How accurate each method is, judged from its one survey. docs/accuracy.md has the method."""
