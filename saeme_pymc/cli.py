@@ -64,6 +64,7 @@ def _carry_out(options: argparse.Namespace) -> list[str]:
     from saeme_pymc.specs.plan import prepare
     from saeme_pymc.specs.run import run, tell_checked
     from saeme_pymc.specs.spec import read_spec
+    from saeme_pymc.specs.validation import with_validation
 
     overrides = {
         name: value for name in _OVERRIDES if (value := getattr(options, name)) is not None
@@ -71,7 +72,8 @@ def _carry_out(options: argparse.Namespace) -> list[str]:
     if options.command == "demo":
         return run(demo_plan(overrides), options.out, options.quiet)
     with within(str(options.spec)):
-        plan = prepare(read_spec(options.spec, overrides))
+        spec = read_spec(options.spec, overrides)
+        plan = with_validation(prepare(spec), spec)
     if options.check:
         tell_checked(plan, options.quiet)
         return []

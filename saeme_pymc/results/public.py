@@ -30,7 +30,9 @@ _OF_ESTIMATE = (  # withheld where the estimate itself is the figure of too few
 
 # A table's name is that before any bracket or number.
 UNIT_TABLES = ("unit_residuals", "true_category")  # known to be microdata, and never shown
-_TABLES_OF_DIRECT = ("residuals", "area_effects", "area_data", "prediction_error", "big_data")
+_TABLES_OF_DIRECT = (
+    "residuals", "area_effects", "area_data", "prediction_error", "big_data", "sample_sizes",
+)  # fmt: skip
 _TABLES_OF_ESTIMATE = ("exceedance", "ranks")
 _TABLES_OF_CATEGORIES = ("transition", "covariates", "stepwise")
 _TABLES_OF_WHOLE = (

@@ -39,7 +39,7 @@ _TABLES = (
 )
 _DESCRIBING = {"count", "household_size", "labels", "observed"}
 _ALWAYS_BY_AREA = ("truth", "regions")
-_BY_AREA = (*_ALWAYS_BY_AREA, "sizes", "target", "target_se", "threshold", "by")
+_BY_AREA = (*_ALWAYS_BY_AREA, "sizes", "target", "target_se", "threshold", "by", "n")
 
 
 @dataclass(frozen=True)

@@ -13,6 +13,7 @@ from saeme_pymc.errors import InputError, listing, suggestion
 from saeme_pymc.homes import imported
 from saeme_pymc.inputs.kinds import Regions
 from saeme_pymc.results.result import Result
+from saeme_pymc.studies.planning import sample_sizes
 
 Keywords: TypeAlias = dict[str, Any]  # a call's arguments, or a table of the spec
 
@@ -27,6 +28,7 @@ HOOKS = (
     "indicators",
     "true_covariate",
     "change",
+    "sample_sizes",
 )
 STREAMING = ("empirical_best", "indicators", "poststratify")  # they take a census by its path
 # An estimator that sets one of these takes none of the others from [shared].
@@ -35,7 +37,7 @@ ALTERNATIVES = ("sampling_var", "sampling_se", "sampling_moe", "direct")
 # These take so many forms that their functions give better advice than a list of types would.
 _LEFT_TO_THE_FUNCTION = (
     *("neighbours", "sampling_correlation", "start", "end", "priors", "reference", "boundaries"),
-    *("regions", "sizes", "target", "target_se", "threshold"),
+    *("regions", "sizes", "target", "target_se", "threshold", "n"),
 )
 _KINDS: dict[object, tuple[tuple[type, ...], str]] = {
     str: ((str,), "text in quotes"),
@@ -56,6 +58,8 @@ def function_called(name: str) -> Callable[..., Any]:
         return getattr(baselines, name)
     if name == "predict":
         return Result.predict
+    if name == "sample_sizes":
+        return sample_sizes
     if name == "fit":
         from saeme_pymc.factories.model import Model
 

@@ -113,21 +113,29 @@ class Files:
         coded = any(codes >= set(texts) for codes in self._codes.values())
         return [int(text) for text in texts] if whole and not coded else texts
 
+    def substitute(self, source: object, frame: pd.DataFrame) -> None:
+        """Hand out this table wherever the spec names that file."""
+        self._read[self._reading(source)[0]] = frame, []
+
     def take_notes(self) -> list[Notice]:
         """The warnings of the files handed out since the last call."""
         notes, self._notes = list(dict.fromkeys(self._notes)), []
         return notes
 
     def _as_saved(self, source: object) -> tuple[pd.DataFrame, list[Notice]]:
-        options = options_of(source)
-        check_keys(options, _READING)
-        options |= {key: self.path(options[key]) for key in ("path", "catalogue") if key in options}
-        key = repr(sorted(options.items()))
+        key, options = self._reading(source)
         if key not in self._read:
             with held_warnings() as notes:
                 frame = read_table(**options)
             self._read[key] = frame, notes
         return self._read[key]
+
+    def _reading(self, source: object) -> tuple[str, Keywords]:
+        """The arguments of ``read_table``, after a key that equal ones share."""
+        options = options_of(source)
+        check_keys(options, _READING)
+        options |= {key: self.path(options[key]) for key in ("path", "catalogue") if key in options}
+        return repr(sorted(options.items())), options
 
     def _respelt(self, frame: pd.DataFrame) -> pd.DataFrame:
         """``SCORE VAR`` is the spec's ``score_var``, if it can be no other."""

@@ -14,9 +14,10 @@ from saeme_pymc.errors import InputError
 from saeme_pymc.reports.comparison import Comparison
 from saeme_pymc.specs.calls import Keywords
 from saeme_pymc.specs.sheets import write_csv, write_workbook
+from saeme_pymc.studies.validated import CrossValidation
 
 OUTPUTS = ("estimates.csv", "estimates.xlsx", "report.html")
-_SUMMARIES = ("exceedance", "ranks")  # the tables that hooks add
+_SUMMARIES = ("exceedance", "ranks", "sample_sizes")  # the tables that hooks add
 _DEVICES = r"(?i)con|prn|aux|nul|com\d|lpt\d"  # no file can have these names on Windows
 
 
@@ -48,13 +49,17 @@ def further_folders(keys: Iterable[str], out: Path) -> dict[str, Path]:
 
 
 def write_outputs(
-    comparison: Comparison, out: Path, report: Keywords, drafts: Mapping[Path, Path]
+    comparison: Comparison,
+    out: Path,
+    report: Keywords,
+    drafts: Mapping[Path, Path],
+    validation: CrossValidation | None,
 ) -> None:
     """The folder's ``OUTPUTS``, each to its draft."""
     table, book, page = (drafts[out / name] for name in OUTPUTS)
     estimates = _estimates(comparison, report.get("cv_bands", BANDS))
     write_csv(estimates, table)
-    write_workbook(_sheets(comparison, estimates), book)
+    write_workbook(_sheets(comparison, estimates) | _scores(comparison, validation), book)
     comparison.to_html(page, **report)
 
 
@@ -98,7 +103,9 @@ def _sheets(comparison: Comparison, estimates: pd.DataFrame) -> dict[str, pd.Dat
     for name, result in results.items():
         for key in result.tables:
             if key.startswith(_SUMMARIES):
-                stacked.setdefault(key.capitalize(), {})[name] = result.tables[key]
+                stacked.setdefault(key.capitalize().replace("_", " "), {})[name] = result.tables[
+                    key
+                ]
     return {
         "Summary": _flat(comparison.table),
         "Estimates": estimates,
@@ -106,6 +113,16 @@ def _sheets(comparison: Comparison, estimates: pd.DataFrame) -> dict[str, pd.Dat
         "Warnings": pd.DataFrame(notes, columns=["method", "warning"]),
         "Provenance": pd.DataFrame(settings, columns=["method", "setting", "value"]),
     }
+
+
+def _scores(comparison: Comparison, validation: CrossValidation | None) -> dict[str, pd.DataFrame]:
+    advice, sheets = {"The comparison": comparison.advice}, {}
+    if len(comparison.differences):
+        sheets["Differences"] = _flat(comparison.differences)
+    if validation is not None:
+        advice["Cross-validation"] = validation.advice
+        sheets["Cross-validation"] = _flat(validation.table)
+    return {"Advice": pd.DataFrame(advice.items(), columns=["by", "advice"]), **sheets}
 
 
 def _flat(table: pd.DataFrame) -> pd.DataFrame:

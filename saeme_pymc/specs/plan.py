@@ -10,6 +10,7 @@ import pandas as pd
 
 from saeme_pymc.checks.precision import BANDS, checked_bands
 from saeme_pymc.errors import InputError, check_whole, read_flag, suggestion
+from saeme_pymc.hooks.averaging import average
 from saeme_pymc.notices import Notice
 from saeme_pymc.reports.comparison import Comparison, compare_beside
 from saeme_pymc.results.lineup import by_area, line_up, numbers_by_area
@@ -27,6 +28,7 @@ from saeme_pymc.specs.calls import (
 from saeme_pymc.specs.files import Files
 from saeme_pymc.specs.spec import Call, Entry, Safety, Spec, place_of
 from saeme_pymc.storage.loading import load
+from saeme_pymc.studies.validated import CrossValidation
 
 if TYPE_CHECKING:
     from saeme_pymc.factories.model import Model
@@ -48,10 +50,21 @@ class Waiting:
 
 
 @dataclass(frozen=True)
+class Averaged:
+    """The average of earlier jobs, by their names."""
+
+    weights: Mapping[str, float]
+
+    def built(self, done: Mapping[str, Result]) -> Result:
+        """Its result."""
+        return average({name: done[name] for name in self.weights}, self.weights)
+
+
+@dataclass(frozen=True)
 class Job:
     """One estimator with its data."""
 
-    start: "Model | Result | Indicators | Waiting | str"  # text is the name of an earlier job
+    start: "Model | Result | Indicators | Waiting | Averaged | str"  # text names an earlier job
     entry: Entry
     hooks: list[Call]  # with their files read
     notes: list[Notice]  # the warnings of its keys and its files
@@ -66,6 +79,7 @@ class Plan:
     report: Keywords
     notes: list[Notice]  # the warnings of the report's files
     safety: Safety = field(default_factory=Safety)
+    validate: Callable[..., CrossValidation] | None = None
 
     def results(
         self,
@@ -90,7 +104,7 @@ class Plan:
         for name, job in self.jobs.items():
             with within(place_of(name)):
                 start = done[job.start] if isinstance(job.start, str) else job.start
-                if isinstance(start, Waiting):
+                if isinstance(start, Waiting | Averaged):
                     start = start.built(done)
                 if not isinstance(start, Result | dict):
                     start = fit(name, start, job.entry.fit)
@@ -134,16 +148,7 @@ class Plan:
 def prepare(spec: Spec) -> Plan:
     """Raises for any fault in the spec or its data. Nothing is sampled and nothing is written."""
     arguments = Arguments(Files(spec.folder, spec.document), {})
-    jobs: dict[str, Job] = {}
-    for name, entry in spec.entries.items():
-        with (
-            within(place_of(name)),
-            explained_by(entry.notes.copy),
-            explained_by(arguments.files.take_notes),
-        ):
-            jobs[name] = job = _job(entry, arguments, list(jobs))
-        if entry.start.function == "direct" and isinstance(job.start, Result):
-            arguments.direct[name] = job.start
+    jobs = jobs_of(spec.entries, arguments)
     with within("[report]"):
         report = arguments.resolve(spec.report, parameters(Comparison.to_html, skip=2))
         safety = Safety(**{key: report.pop(key) for key in Safety._fields if key in report})
@@ -154,10 +159,28 @@ def prepare(spec: Spec) -> Plan:
     return plan
 
 
+def jobs_of(entries: Mapping[str, Entry], arguments: Arguments) -> dict[str, Job]:
+    """With their files read, their models built and their baselines run."""
+    jobs: dict[str, Job] = {}
+    for name, entry in entries.items():
+        with (
+            within(place_of(name)),
+            explained_by(entry.notes.copy),
+            explained_by(arguments.files.take_notes),
+        ):
+            jobs[name] = job = _job(entry, arguments, list(jobs))
+        if entry.start.function == "direct" and isinstance(job.start, Result):
+            arguments.direct[name] = job.start
+    return jobs
+
+
 def _job(entry: Entry, arguments: Arguments, above: list[str]) -> Job:
     kind, given = entry.start.function, entry.start.arguments
     if kind == "from":
         start = given[kind]
+    elif kind == "average":
+        parts = given[kind]
+        start = Averaged(parts if isinstance(parts, Mapping) else dict.fromkeys(parts, 1.0))
     elif kind == "load":
         start = load(arguments.files.path(given[kind]))
     elif kind == "table" and (names := _earlier_tables(given.get("margins"), above)):

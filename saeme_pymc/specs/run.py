@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 from saeme_pymc.errors import listing
 from saeme_pymc.progress import say
 from saeme_pymc.reports.comparison import Comparison
+from saeme_pymc.reports.display import scored_text
 from saeme_pymc.results.disclosure import exposure_of
 from saeme_pymc.results.lineup import are_one
 from saeme_pymc.results.public import public
@@ -22,7 +23,8 @@ from saeme_pymc.specs.outputs import (
     result_paths,
     write_outputs,
 )
-from saeme_pymc.specs.plan import Plan, Waiting
+from saeme_pymc.specs.plan import Averaged, Plan, Waiting
+from saeme_pymc.studies.validated import CrossValidation
 
 if TYPE_CHECKING:
     from saeme_pymc.factories.model import Model
@@ -68,14 +70,22 @@ def run(plan: Plan, out: Path, quiet: bool) -> list[str]:
     reports = {out: (comparison, plan.report)}
     reports |= _further_reports(plan, further, out / "indicators")
     reports |= _further_reports(plan, tables, out / "tables")
-    _write_reports(reports, manifest, plan.safety.suppress, quiet)
+    validation = None
+    if plan.validate is not None:
+        say("Cross-validating", not quiet)
+        validation = plan.validate(progress=not quiet)
+    _write_reports(reports, validation, manifest, plan.safety.suppress, quiet)
     notes = {name: list(result.warnings) for name, result in results.items()}
     for name, result in (pair for some in further.values() for pair in some.items()):
         notes[name] += [note for note in result.warnings if note not in notes[name]]
 
     if not quiet:
-        print(comparison.table.to_string(float_format="{:.4g}".format), end="\n\n", flush=True)
-    _warn({**notes, "": [*comparison.warnings, *_folder_notes(manifest)]})
+        print(scored_text(comparison.advice, [], comparison.table), end="\n\n", flush=True)
+        if validation is not None:
+            advice = f"By cross-validation: {validation.advice}"
+            print(scored_text(advice, [], validation.table), end="\n\n", flush=True)
+    general = [*comparison.warnings, *(validation.warnings if validation else [])]
+    _warn({**notes, "": [*general, *_folder_notes(manifest)]})
     if not quiet:
         print(f"Wrote {out / 'report.html'}, with estimates.csv, estimates.xlsx and results/.")
         if safe := manifest.holding("estimates"):
@@ -85,6 +95,7 @@ def run(plan: Plan, out: Path, quiet: bool) -> list[str]:
 
 def _write_reports(
     reports: dict[Path, tuple[Comparison, Keywords]],
+    validation: CrossValidation | None,
     manifest: Manifest,
     suppress: bool,
     quiet: bool,
@@ -99,7 +110,7 @@ def _write_reports(
     with manifest.writing(files, last=True) as drafts:
         for place, (folder, (comparison, options)) in enumerate(reports.items()):
             say(f"Writing {folder}" if place else "Writing the report", not quiet)
-            write_outputs(comparison, folder, options, drafts)
+            write_outputs(comparison, folder, options, drafts, None if place else validation)
 
 
 def _folder_notes(manifest: Manifest) -> list[str]:
@@ -153,7 +164,7 @@ def tell_checked(plan: Plan, quiet: bool) -> None:
             notes[name] += dict.fromkeys(
                 note for one in job.start.values() for note in one.warnings
             )
-        elif not isinstance(job.start, str | Waiting):
+        elif not isinstance(job.start, str | Waiting | Averaged):
             notes[name] += job.start._blueprint.notes
     _warn(notes | {"": plan.notes})
     if not quiet:

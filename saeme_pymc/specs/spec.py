@@ -2,7 +2,7 @@
 
 import re
 import tomllib
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
@@ -32,7 +32,7 @@ from saeme_pymc.specs.calls import (
 from saeme_pymc.specs.versions import shared_in_version_1
 
 _SECTIONS = ("shared", "design", "fit", "estimators", "report")
-_STARTS = ("estimator", "from", "load")
+_STARTS = ("estimator", "from", "load", "average")
 _COMMON = ("seed", "level")
 _MOST_BYTES = 10**7
 
@@ -47,7 +47,7 @@ class Call:
 
 @dataclass(frozen=True)
 class Entry:
-    """One of the spec's estimators. ``start`` may also be ``from`` or ``load``."""
+    """One of the spec's estimators. ``start`` may also be ``from``, ``load`` or ``average``."""
 
     start: Call
     fit: Keywords
@@ -72,12 +72,13 @@ class Spec:
     document: Keywords
     entries: dict[str, Entry]
     report: Keywords
+    cross_validate: Keywords | None = None
 
 
 def read_spec(path: Path, overrides: Mapping[str, int]) -> Spec:
     """Check all that can be checked without the data. ``overrides`` are the command line's."""
     document = _parsed(path)
-    check_keys(document, ("title", "version", *_COMMON, *_SECTIONS))
+    check_keys(document, ("title", "version", *_COMMON, *_SECTIONS, "cross_validate"))
     check_type("version", document.setdefault("version", 1), int)
     if document["version"] not in (1, 2):
         raise InputError(
@@ -113,7 +114,10 @@ def read_spec(path: Path, overrides: Mapping[str, int]) -> Spec:
             document["report"], ["truth", *Safety._fields, *parameters(Comparison.to_html, skip=2)]
         )
     title = {"title": document["title"]} if "title" in document else {}
-    return Spec(path.parent, document, entries, title | document["report"])
+    if (validation := document.get("cross_validate")) is not None:
+        check_type("cross_validate", validation, Mapping)
+        validation = _only(["seed"], document) | validation | _only(["seed"], overrides)
+    return Spec(path.parent, document, entries, title | document["report"], validation)
 
 
 def place_of(name: str) -> str:
@@ -151,7 +155,8 @@ def _entry(
     starts = [key for key in _STARTS if key in table]
     if len(starts) != 1:
         raise InputError(
-            f'It needs exactly one of estimator, from and load, such as estimator = "area_level". '
+            "It needs exactly one of estimator, from, load and average, such as "
+            'estimator = "area_level". '
             f"The estimators are {listing((*FACTORIES, *BASELINES), 20)}."
         )
     common = _only(_COMMON, document | document["shared"])
@@ -159,7 +164,7 @@ def _entry(
     fit, hooks = table.pop("fit", {}), table.pop("hooks", [])
     compared = table.pop("compare", True)
     for key, value, expected in (
-        (kind, name, str),
+        (kind, name, Sequence | Mapping if kind == "average" else str),
         ("fit", fit, Mapping),
         ("compare", compared, bool),
     ):
@@ -172,10 +177,10 @@ def _entry(
             start = Call(name, _filled(table, function_called(name), 0, common | shared, overrides))
     else:
         check_keys(table, (kind, "hooks", "compare"))
-        if kind == "from" and name not in earlier:
-            raise InputError(
-                f"from must name an estimator above it, not {name!r}.{suggestion(name, earlier)}"
-            )
+        for other in {"from": [name], "average": name or [name]}.get(kind, []):
+            if not isinstance(other, str) or other not in earlier:
+                hint = suggestion(str(other), earlier)
+                raise InputError(f"{kind} must name an estimator above it, not {other!r}.{hint}")
         start, notes = Call(kind, {kind: name}), []
     if start.function in FACTORIES:
         with within("fit"):

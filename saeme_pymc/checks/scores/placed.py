@@ -30,7 +30,7 @@ class Placed:
 
     def by_row(self, values: Floats, absent: float = np.nan) -> Floats:
         """Values by the result's own rows, in the comparison's order."""
-        placed = np.full((len(self.index) + 1, *values.shape[1:]), absent)
+        placed = np.full((len(self.index) + 1, *values.shape[1:]), absent, dtype=float)
         placed[self._places] = values
         return placed[:-1]
 
