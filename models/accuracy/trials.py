@@ -60,14 +60,17 @@ def outdated(units: pd.DataFrame) -> pd.DataFrame:
     return old.assign(t=old["t"] + units["t"].std() * old["area"].map(drift))
 
 
+def _means(units: pd.DataFrame) -> pd.DataFrame:
+    coded = units.assign(a=units["a"].cat.codes, b=units["b"].cat.codes)
+    return coded.groupby("area", as_index=False)[["a", "b", "t"]].mean()
+
+
 def candidates(
     sample: pd.DataFrame, units: pd.DataFrame, old: pd.DataFrame, design: sae.Design, seed: int
 ) -> dict[str, sae.Result]:
     """What an office might try, rightly or wrongly."""
     is_binary, by_area = units["y"].isin([0, 1]).all(), {"area": "area"}
     direct = sae.baselines.direct("y", sample, **by_area, design=design)
-    means = units.assign(a=units["a"].cat.codes, b=units["b"].cat.codes)
-    means = means.groupby("area", as_index=False)[["a", "b", "t"]].mean()
     model = sae.unit_level(
         FORMULA, sample, **by_area, population=units, design=design,
         family="bernoulli" if is_binary else "gaussian",
@@ -75,7 +78,7 @@ def candidates(
     return {
         "Direct": direct,
         "GREG": sae.baselines.greg(FORMULA, sample, **by_area, population=units, design=design),
-        "Fay–Herriot": sae.baselines.fay_herriot(FORMULA, means, **by_area, direct=direct),
+        "Fay–Herriot": sae.baselines.fay_herriot(FORMULA, _means(units), **by_area, direct=direct),
         "Unit level": model.fit(seed=seed, **FIT),
         "Design ignored": sae.baselines.nested_error(FORMULA, sample, **by_area, population=units),
         "Outdated register": sae.baselines.nested_error(
@@ -95,16 +98,19 @@ def trial(name: str, kind: str, replicate: int) -> dict[str, Any]:
     return judged(units, _register(name), kind, rng)
 
 
+def _drawn(
+    units: pd.DataFrame, kind: str, rng: np.random.Generator
+) -> tuple[sae.studies.Trial, sae.Design]:
+    drawn = sae.studies.repeated_samples(units, outcome="y", area="area", **DESIGNS[kind])(rng)
+    stages = {"cluster": "cluster", "cluster_size": "cluster_size"} if kind == "clustered" else {}
+    return drawn, sae.Design(weight="weight", strata="area", **stages)
+
+
 def judged(
     units: pd.DataFrame, old: pd.DataFrame, kind: str, rng: np.random.Generator
 ) -> dict[str, Any]:
     """The same for any population."""
-    drawn = sae.studies.repeated_samples(units, outcome="y", area="area", **DESIGNS[kind])(rng)
-    design = sae.Design(weight="weight", strata="area")
-    if kind == "clustered":
-        design = sae.Design(
-            weight="weight", strata="area", cluster="cluster", cluster_size="cluster_size"
-        )
+    drawn, design = _drawn(units, kind, rng)
     results = candidates(drawn.data, units, old, design, int(rng.integers(2**31)))
     comparison, known = sae.compare(results), sae.compare(results, drawn.truth)
     methods = comparison.table.assign(
@@ -119,8 +125,65 @@ def judged(
         name: {key: float(check.fired) for key, check in sae.checks.run_all(result).items()}
         for name, result in results.items()
     }
+    average = sae.average({name: results[name] for name in ("Fay–Herriot", "Unit level")})
     return {
         "recommended": comparison.recommended,
+        "average": sae.compare([average], drawn.truth).table.iloc[0][["mse", "coverage"]].to_dict(),
         "methods": methods.join(pd.DataFrame(fired).T).astype(float).reset_index().to_dict("list"),
         "differences": comparison.differences.reset_index().to_dict("list"),
+    }
+
+
+def folded(name: str, kind: str, replicate: int) -> dict[str, Any]:
+    """Cross-validation of the closed forms, beside their true errors with and without a sample."""
+    units, rng = population(name), np.random.default_rng([29, NAMES.index(name), replicate])
+    drawn, design = _drawn(units, kind, rng)
+    columns, means, weighted = {"area": "area"}, _means(units), {"weight": "weight"}
+
+    def direct(sample: pd.DataFrame, _seed: int = 0) -> sae.Result:
+        return sae.baselines.direct("y", sample, **columns, design=design)
+
+    def eblup(register: pd.DataFrame, **options: str) -> Any:
+        given = {**columns, "population": register, **options}
+        return lambda sample, _seed: sae.baselines.nested_error(FORMULA, sample, **given)
+
+    models = {
+        "Fay–Herriot": lambda sample, _seed: sae.baselines.fay_herriot(
+            FORMULA, means, **columns, direct=direct(sample)
+        ),
+        "Pseudo-EBLUP": eblup(units, **weighted),
+        "Design ignored": eblup(units),
+        "Outdated register": eblup(_register(name), **weighted),
+    }
+    everyone, survey = {"Direct": direct, **models}, drawn.data
+    options = {"outcome": "y", **columns, "design": design, "seed": replicate, "workers": 1}
+    by_cluster = sae.studies.cross_validate(everyone, survey, **options, progress=False)
+    by_area = sae.studies.cross_validate(
+        models, survey, **options, hold_out="areas", progress=False
+    )
+    whole = sae.compare({key: fit(survey, 0) for key, fit in everyone.items()}, drawn.truth).table
+    parts = np.array_split(rng.permutation(drawn.truth.index), 5)
+    unsampled = {}
+    for key, fit in models.items():
+        each = [fit(survey[~survey["area"].isin(part)], 0).estimates.loc[part] for part in parts]
+        rows = pd.concat(each).assign(truth=drawn.truth)
+        covered = rows["truth"].between(rows["lower"], rows["upper"]).mean()
+        unsampled[key] = {
+            "mse": ((rows["estimate"] - rows["truth"]) ** 2).mean(),
+            "coverage": covered,
+        }
+    tables = {
+        "clusters": by_cluster.table.join(whole[["mse", "coverage"]]),
+        "areas": by_area.table.join(pd.DataFrame(unsampled).T),
+    }
+    return {
+        key: {
+            "recommended": found.recommended,
+            "methods": tables[key]
+            .astype(float)
+            .rename_axis("method")
+            .reset_index()
+            .to_dict("list"),
+        }
+        for key, found in {"clusters": by_cluster, "areas": by_area}.items()
     }

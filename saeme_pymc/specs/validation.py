@@ -38,10 +38,11 @@ def with_validation(plan: Plan, spec: Spec) -> Plan:
         here: Keywords = {"workers": 1, "client": None, "progress": False}
         with held_warnings():
             cross_validate(trial, survey, **columns, **options | here)
+    by_area = options.get("hold_out") == "areas"  # which no direct estimator reaches
     estimators = {
         name: partial(_refit, spec, name, given["sample"])
         for name, entry in spec.entries.items()
-        if entry.compared
+        if entry.compared and not (by_area and entry.start.function == "direct")
     }
     return replace(plan, validate=partial(cross_validate, estimators, survey, **columns, **options))
 
