@@ -160,6 +160,7 @@ def _records(result):
 
 HOOKS = {
     "aggregate": _aggregate,
+    "average": lambda result: sae.average({"a": result, "b": result}),
     "benchmark": _benchmark,
     "change": lambda result: sae.change(result, 1, 4),
     "change, relative": lambda result: sae.change(result, 1, 4, relative=True),

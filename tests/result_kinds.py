@@ -126,6 +126,7 @@ KINDS = {
         records=POPULATION.assign(z=POPULATION["z"].where(_UNIT % 5 > 0)),
     ).fit(**TINY),
     "benchmarked": lambda: sae.benchmark(result_of("area_level"), 12.0, sizes=SIZES),
+    "average": lambda: sae.average([result_of("area_level"), result_of("masked_area_level")]),
     "aggregated": lambda: sae.aggregate(result_of("table"), ["z", "job"]),
 }  # fmt: skip
 

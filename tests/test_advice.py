@@ -43,7 +43,8 @@ def test_a_sound_model_is_preferred_and_its_areas_are_sorted():
     results = {"Survey": DIRECT, "Biased": BIASED, "Model": MODEL}
     text, cards = opening(results, bands=(0.08, 0.12))
     assert "Use Model." in text
-    assert "Biased failed" in text
+    assert "Biased has intervals that are too narrow" in text
+    assert "That counts against its estimates and its intervals." in text
     cv = MODEL.estimates["cv"]
     assert [card.number for card in cards] == list(np.histogram(cv, [0, 0.08, 0.12, 9])[0])
     assert cards[2].names.startswith(cv.idxmax())
@@ -53,18 +54,18 @@ def test_a_sound_model_is_preferred_and_its_areas_are_sorted():
 @pytest.mark.parametrize(
     ("results", "truth", "words"),
     [
-        ({"S": DIRECT, "B": BIASED}, None, "Use S, for now."),
-        ({"B": BIASED}, None, "None yet. There is evidence against B"),
-        ({"B": BIASED, "C": altered(BIASED, 1)}, None, "None can be recommended"),
-        ({"M": MODEL, "N": altered(MODEL, spread=1.05)}, None, "does not decide between N and M"),
-        ({"M": replace(MODEL, converged=False)}, TRUTH, "None, as they stand."),
+        ({"S": DIRECT, "B": BIASED}, None, "Use S. It uses the survey alone"),
+        ({"B": BIASED}, None, "None yet. No method can be advised"),
+        ({"B": BIASED, "C": altered(BIASED, 1)}, None, "own direct estimates are more accurate"),
+        ({"M": MODEL, "N": altered(MODEL, spread=1.05)}, None, "Use M, though N may be as good"),
+        ({"M": replace(MODEL, converged=False)}, TRUTH, "no fit converged"),
         ({"S": DIRECT, "M": replace(MODEL, converged=False)}, TRUTH, "Use S."),
         ({"S": DIRECT, "M": MODEL, "B": BIASED}, TRUTH, "Use M."),
         ({"S": DIRECT, "M": altered(MODEL, spread=0.2)}, TRUTH, "Use S."),
         ({"M": altered(MODEL, spread=0.2)}, TRUTH, "None yet."),
-        ({"M": MODEL, "N": altered(MODEL, 0.001)}, TRUTH, "does not decide"),
-        ({"S": altered(DIRECT, spread=0.5), "M": MODEL}, None, "Use S."),
-        ({"M": MODEL, "N": replace(MODEL, outcome="z")}, None, "cannot be ranked"),
+        ({"M": MODEL, "N": altered(MODEL, 0.001)}, TRUTH, "may be as good"),
+        ({"S": altered(DIRECT, spread=0.5), "M": MODEL}, None, "Use M."),
+        ({"M": MODEL, "N": replace(MODEL, outcome="z")}, None, "may not estimate the same thing"),
     ],
 )
 def test_the_choice_follows_the_evidence(results, truth, words):
@@ -75,7 +76,7 @@ def test_a_model_gains_nothing_by_escaping_the_checks():
     bare = BIASED.estimates[["estimate", "se", "cv", "lower", "upper"]]
     unchecked = replace(BIASED, estimates=bare, tables={})
     assert "Use M." in opening({"U": unchecked, "M": MODEL})[0]
-    assert "no check here tests" in opening({"U": unchecked, "S": DIRECT})[0]
+    assert "Use S." in opening({"U": unchecked, "S": DIRECT})[0]
 
 
 def test_an_area_variance_of_zero_counts_against_a_baseline():

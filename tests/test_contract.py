@@ -30,7 +30,8 @@ def test_every_estimator_and_hook_is_in_the_contract():
                 signature = inspect.signature(function)
                 first = next(iter(signature.parameters.values()))
                 if re.search(r"\b(Result|Model)\b", str(signature.return_annotation)):
-                    (hooks if first.annotation is sae.Result else estimators).add(name)
+                    is_hook = first.annotation is sae.Result or first.name == "results"
+                    (hooks if is_hook else estimators).add(name)
     assert estimators == {name.split(",")[0] for name in ESTIMATORS}
     assert hooks == {name.split(",")[0] for name in HOOKS}
     reached = {key.split(" → ")[-1] for name in ESTIMATORS for key in descendants(name)}
@@ -142,7 +143,8 @@ def test_a_suppressed_report_and_its_tables_hold_no_lone_respondent(name, tmp_pa
 def test_each_result_is_saved_whole_and_can_be_compared(name, tmp_path):
     for key, result in descendants(name).items():
         assert "other" not in [note.code for note in result.warnings], key
-        assert result._context.basis is estimated(name)._context.basis, key
+        hidden = {"coefficients": ()} if "average" in key else {}  # it has none
+        assert vars(result._context.basis) == vars(estimated(name)._context.basis) | hidden, key
         for suppress in (False, True)[: len(result.estimates)]:  # its only row may be withheld
             assert sae.compare({"A": result, "B": result}, suppress=suppress)._lineup.are_alike, key
         if key.count("→") < 2:

@@ -65,7 +65,7 @@ def average(
     >>> pooled = sae.baselines.fay_herriot("spending ~ 1", milk, **columns)
     >>> both = sae.average({"regional": regional, "pooled": pooled})
     >>> [round(float(fit.estimates["estimate"][4]), 2) for fit in (regional, pooled, both)]
-    [0.76, 0.68, 0.72]
+    [0.76, 0.69, 0.72]
     """
     named = line_up(results).results
     shares = _shares(weights, list(named))

@@ -13,7 +13,7 @@ from saeme_pymc.arrays import Bools
 from saeme_pymc.checks.loo import has_likelihood, loo_table, observations, pointwise_loo
 from saeme_pymc.checks.precision import BANDS
 from saeme_pymc.checks.scores.scores import Scores
-from saeme_pymc.checks.scores.stein import scores_of
+from saeme_pymc.checks.scores.stein import scores_of, why_never_scored
 from saeme_pymc.errors import InputError, announce, check_whole, counted, listing, plural, read_flag
 from saeme_pymc.inputs.atomic import replacing
 from saeme_pymc.inputs.cells import row_number_notes
@@ -269,7 +269,8 @@ def compare_beside(
     notes = [*dict.fromkeys(thin), *_coverage_notes(lineup), *_likeness_notes(lineup, scores)]
     announce(notes)
     notes += row_number_notes(truth=truth)  # announced when it was lined up
-    if lineup.truth is None and scores.unscored:  # the advice says so too, so it is not raised
+    # The advice says so too, so it is not raised.
+    if lineup.truth is None and scores.unscored and not why_never_scored(lineup):
         text = f"Accuracy could not be judged in full. {plain_text(unscored(scores))}"
         notes.append(Notice("not_scored", text))
     return Comparison(_table(lineup).join(scores.table), notes, lineup, scores, few, is_exposed)

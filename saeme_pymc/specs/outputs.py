@@ -53,7 +53,7 @@ def write_outputs(
     out: Path,
     report: Keywords,
     drafts: Mapping[Path, Path],
-    validation: CrossValidation | None,
+    validation: CrossValidation | None = None,
 ) -> None:
     """The folder's ``OUTPUTS``, each to its draft."""
     table, book, page = (drafts[out / name] for name in OUTPUTS)

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from saeme_pymc.arrays import Floats, Ints
+from saeme_pymc.arrays import Floats
 from saeme_pymc.checks.scores.placed import Placed, have_one_statistic, matches
-from saeme_pymc.checks.scores.yardstick import Yardstick
+from saeme_pymc.checks.scores.yardstick import Yardstick, yardstick_of
 from saeme_pymc.results.lineup import places_in
 from saeme_pymc.results.response import Benchmarks, Pull
 
@@ -46,11 +46,10 @@ def _of_direct(part: Placed, yardstick: Yardstick, everyone: Sequence[Placed]) -
     """Its own direct estimates may be weighted otherwise than the yardstick's."""
     if yardstick.is_same(part.direct):
         return yardstick.variance
-    with_units = [p for p in (part, *everyone) if p.response.units is not None]
-    for source in with_units if yardstick.units is not None else []:
+    for source in [p for p in (part, *everyone) if p.has_values and yardstick.units is not None]:
         units, row = source.units, source.unit_rows + 1
-        for weight in [] if units.value is None else [units.weight, np.ones(len(row))]:
-            assert units.value is not None
+        assert units.value is not None
+        for weight in (units.weight, np.ones(len(row))):
             amount = np.bincount(row, weight * units.size, len(part.index) + 1)
             share = weight / np.where(amount > 0, amount, np.inf)[row]
             direct = np.bincount(row, share * units.value, len(amount))
@@ -66,28 +65,27 @@ def _of_pulls(part: Placed, pulls: Sequence[Pull], yardstick: Yardstick) -> Floa
     design = yardstick.units
     if design is None:
         raise Unscored(f"No result here has the units' direct estimates. {_ADD_DIRECT}")
-    place = _same_units(part, design.source)
-    found = np.sum([design.covariance(part, place, pull) for pull in pulls], axis=0)
-    if not yardstick.unseen:
-        return found
-    # What whole clusters add beyond the units' own spread moves every weighted mean alike.
-    slope = part.response.by_row(np.sum([pull.weight * pull.size for pull in pulls], axis=0))
-    return found + part.by_row(slope, 0) * yardstick.unseen * yardstick.variance
-
-
-def _same_units(part: Placed, source: Placed) -> Ints:
-    place = matches(part, source)
+    unseen, place = yardstick.unseen * yardstick.variance, matches(part, design.source)
+    if place is None and part.has_values and yardstick.is_same(part.direct):
+        # Its rows are tallies of the same units, so its own design serves as far as it goes.
+        own = yardstick_of([part])
+        assert own.units is not None
+        design, place = own.units, np.arange(len(part.unit_rows))
+        unseen = yardstick.variance - np.nan_to_num(own.variance)
     if place is None:
         raise OtherSample(
-            f"{part.name} and {source.name} come from different samples. Fit them to the same "
-            "table, with its rows in one order or with its index kept."
+            f"{part.name} and {design.source.name} come from different samples. Fit them to the "
+            "same table, with its rows in one order or with its index kept."
         )
-    if not have_one_statistic(part, source, place):
+    if not have_one_statistic(part, design.source, place):
         raise OtherSample(
-            f"{part.name} and {source.name} count the same units differently. Give them one "
+            f"{part.name} and {design.source.name} count the same units differently. Give them one "
             "poverty line, and the same household sizes."
         )
-    return place
+    found = np.sum([design.covariance(part, place, pull) for pull in pulls], axis=0)
+    # What the units' design does not show of the variance moves every weighted mean alike.
+    slope = part.response.by_row(np.sum([pull.weight * pull.size for pull in pulls], axis=0))
+    return found + part.by_row(slope, 0) * np.nan_to_num(unseen)
 
 
 def _of_other_periods(

@@ -46,18 +46,21 @@ class Jackknife:
 
     def moves(self, mean: WeightedMean) -> Floats:
         """By piece: how the mean changes when the rest of its layer takes its place."""
+        left = 1 + self._change(mean.shares)
+        return self._change(mean.scores) / np.where(left > 1e-9, left, np.inf)
+
+    def bias(self, mean: WeightedMean) -> Floats:
+        """By row, without the moves' linear parts, which under unequal chances do not cancel."""
+        return self.total(self.moves(mean) - self._change(mean.scores))
+
+    def _change(self, by_unit: Floats) -> Floats:
         count = np.bincount(self.layer)[self.layer]
         raised = count / np.maximum(count - 1, 1)
-
-        def change(by_unit: Floats) -> Floats:
-            own = np.bincount(self.piece, by_unit, len(self.row))
-            return (raised - 1) * np.bincount(self.layer, own)[self.layer] - raised * own
-
-        left = 1 + change(mean.shares)
-        return change(mean.scores) / np.where(left > 1e-9, left, np.inf)
+        own = np.bincount(self.piece, by_unit, len(self.row))
+        return (raised - 1) * np.bincount(self.layer, own)[self.layer] - raised * own
 
     def total(self, by_piece: Floats) -> Floats:
-        """By row. Of the moves it is the mean's bias, and of their products a covariance."""
+        """By row. Of the products of two means' moves, it is their covariance."""
         count = np.bincount(self.layer)[self.layer]
         return np.bincount(self.row, self.between * (count - 1) / count * by_piece, self.rows)
 

@@ -50,6 +50,12 @@ class Placed:
         assert self.response.units is not None
         return self.response.units
 
+    @property
+    def has_values(self) -> bool:
+        """Whether it has units that make a direct estimate for some row."""
+        units = self.response.units
+        return units is not None and units.value is not None and bool((self.unit_rows >= 0).any())
+
     @cached_property
     def unit_rows(self) -> Ints:
         """The comparison's row that each unit lies in, or −1."""
@@ -74,7 +80,8 @@ def _response_of(result: Result) -> Response | None:
     context = result._context
     if context.response is None and context.is_direct:
         return direct_response(result.estimates)
-    return context.response
+    names = context.response and context.response.index.names
+    return context.response if set(names or ()) == set(result.estimates.index.names) else None
 
 
 def matches(one: Placed, other: Placed) -> Ints | None:

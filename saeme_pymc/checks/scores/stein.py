@@ -74,6 +74,8 @@ def scores_from(
 
 def scored_rows(yardstick: Yardstick, index: pd.Index, rows: Bools) -> Bools:
     """Those with a direct estimate and its variance, unless they are too few."""
+    if np.isnan(yardstick.direct).all():
+        raise Unscored("There are no direct estimates to go by. Compare the sampled areas.")
     rows = rows & ~np.isnan(yardstick.direct + yardstick.variance)
     if (areas := index.get_level_values(0)[rows].nunique()) < FEWEST:
         raise Unscored(
@@ -132,13 +134,20 @@ def _check_estimands(lineup: Lineup) -> None:
     estimands = [replace(fit._context.estimand, outcome="") for fit in lineup.results.values()]
     if not all(one.is_like(other) for one, other in combinations(estimands, 2)):
         raise Unscored(UNLIKE)
-    if any(estimand.pooling == "none" for estimand in estimands):
-        raise Unscored(
+    if reason := why_never_scored(lineup):
+        raise Unscored(reason)
+
+
+def why_never_scored(lineup: Lineup) -> str | None:
+    """For the statistics that no survey can score."""
+    if any(fit._context.estimand.pooling == "none" for fit in lineup.results.values()):
+        return (
             "In a small sample the direct estimate of a quantile or of inequality is itself "
             "biased, so it cannot judge a model. Compare the models by their means or head counts."
         )
     if lineup.is_change:
-        raise Unscored("A change has no score. Compare the estimates that it came from.")
+        return "A change has no score. Compare the estimates that it came from."
+    return None
 
 
 def _why_not(result: Result) -> str:

@@ -61,7 +61,7 @@ class Yardstick:
 
 def yardstick_of(parts: Sequence[Placed]) -> Yardstick:
     """From the result that was told most of the design, or else the most cautious variances."""
-    with_units = [p for p in parts if p.response.units is not None and p.units.value is not None]
+    with_units = [part for part in parts if part.has_values]
     if not with_units:
         source = max(parts, key=lambda part: (part.is_direct, _typical(part.variance)))
         return Yardstick(source.direct, source.variance, *np.zeros((2, len(source.index))))
@@ -97,7 +97,7 @@ def of_units(source: Placed, first_stage: Floats, second_stage: Floats) -> Yards
     return Yardstick(
         direct=np.where(amount > 0, np.bincount(row, share * value, rows), np.nan),
         variance=np.where(known, jackknife.covariance(mean, mean), np.nan),
-        own_bias=known * jackknife.total(jackknife.moves(mean)),
+        own_bias=known * jackknife.bias(mean),
         bias_scale=known * unsampled / np.maximum(pieces, 1),
         units=ByUnit(source, used, jackknife, mean, len(np.unique(units.cluster[used]))),
     )

@@ -11,6 +11,7 @@ import numpy as np
 
 from saeme_pymc.arrays import Bools, Draws, Floats, Ints
 from saeme_pymc.baselines.responses import response_of_units
+from saeme_pymc.components.effects.term import ByLevel
 from saeme_pymc.factories.unit.data import UnitData
 from saeme_pymc.factories.unit.hierarchy import mixture_of, outcome_density
 from saeme_pymc.factories.unit.predict.checks import on_own_scale
@@ -59,7 +60,8 @@ def fitted_values(data: UnitData, draws: Draws) -> tuple[Floats, Floats]:
     shared = [
         effect
         for effect in others
-        if parents_of(units.grouped(effect.grouping.key).codes, units.area) is None
+        if not isinstance(columns := effect.columns(units), ByLevel)
+        or parents_of(columns.group.codes, units.area) is None
     ]
     data, few = replace(data, effects=(own, *shared)), spaced(draws, _FITTED_DRAWS)
     mixture = mixture_of(data, units, few, np)
@@ -75,14 +77,15 @@ def pull_on_posterior(
     outcome, width = sample.outcome, len(row) * len(data.categories.classes)
     some = spaced({**draws, "theta": theta}, np.clip(_VALUES // width, _FEWEST_DRAWS, _MOST_DRAWS))
     centred, products = some["theta"] - some["theta"].mean(axis=0), np.zeros(len(row))
+    # A binary outcome has no density between its two values.
+    other = 1 - outcome if data.family.is_binary else fitted
     for block in blocks(len(centred), width):
         few = draws_in(some, block)
-        gain = outcome_density(data, outcome, few, np) - outcome_density(data, fitted, few, np)
+        gain = outcome_density(data, outcome, few, np) - outcome_density(data, other, few, np)
         products += np.einsum("du,du->u", centred[block][:, row], gain)
-    residual = outcome - fitted
-    is_apart = (np.abs(residual) > 1e-9 * outcome.std()) & (row >= 0)
-    slope = products / max(len(centred) - 1, 1) / np.where(is_apart, residual, np.inf)
-    return Pull(sample.power * slope, residual, sample.units.size)
+    is_apart = (np.abs(outcome - other) > 1e-9 * outcome.std()) & (row >= 0)
+    slope = products / max(len(centred) - 1, 1) / np.where(is_apart, outcome - other, np.inf)
+    return Pull(sample.power * slope, outcome - fitted, sample.units.size)
 
 
 def _are_cells(sample: Sample) -> bool:
