@@ -20,6 +20,7 @@ PARTS = (
     "direct",
     "fay_herriot",
     "time",
+    "scores",
     "scale",
 )
 FIGURES = Path(__file__).with_name("figures.json")

@@ -48,6 +48,13 @@ def bayes(rng, data, formula="y ~ x", **options):
     return model.fit(seed=int(rng.integers(2**31)), **FIT)
 
 
+def spatial_units(rng):
+    """The areas' effects are smooth over the grid."""
+    sample, population = units(rng)
+    sample = sample.assign(y=sample["y"] + (np.sin(COLUMN) + np.cos(ROW / 1.5))[sample["area"]])
+    return unit_level(rng, sample, population, neighbours=GRID)
+
+
 def nested_error(sample, population):
     return sae.baselines.nested_error("y ~ x", sample, area="area", population=population)
 
@@ -128,6 +135,7 @@ RIGHT = {
     "Unit level": lambda rng: unit_level(rng, *units(rng)),
     "Unit level, no population": lambda rng: unit_level(rng, units(rng)[0], None),
     "Unit level, binary": lambda rng: unit_level(rng, *units(rng, binary=True), family="bernoulli"),
+    "Unit level, neighbours": spatial_units,
     "Table": table,
     "Table, weights": lambda rng: table(rng, weighted=True),
     "Table, estimates": lambda rng: table(rng, estimates=True),
@@ -173,19 +181,24 @@ def fired(make, replicates, seed):
     """Replicates × checks: 1 where a check fired, and missing where it did not apply."""
     rng, rows = np.random.default_rng(seed), []
     for _ in range(replicates):
-        found = sae.checks.run_all(make(rng), regions=REGIONS, neighbours=GRID)
+        found = sae.checks.run_all(result := make(rng), regions=REGIONS, neighbours=GRID)
         rows.append({name: float(check.fired) for name, check in found.items()})
+        score = sae.compare([result]).table.iloc[0]
+        if pd.notna(score["estimated_mse"]):
+            rows[-1]["too_narrow"] = float(score["too_narrow"])
     return pd.DataFrame(rows).drop(columns="reliability")
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", sae.SaemeWarning)
-    makers = RIGHT | {f"*{name}*": make for name, (make, _) in WRONG.items()}
+    makers = {name: (make, 200) for name, make in RIGHT.items()}
+    makers |= {f"*{name}*": (make, 20) for name, (make, _) in WRONG.items()}
     tests = "regression goodness_of_fit overlap calibration residuals unit_residuals"
-    names = [*tests.split(), "posterior_predictive", "morans_i"]
+    names = [*tests.split(), "posterior_predictive", "morans_i", "too_narrow", "any"]
     print("| Model |", " | ".join(name.replace("_", " ") for name in names), "|")
     print("|---" * (len(names) + 1) + "|")
-    for name, make in makers.items():
-        counts = fired(make, 20, seed=1).reindex(columns=names).sum(min_count=1)
-        cells = ("" if pd.isna(count) else f"{count:.0f}" for count in counts)
+    for name, (make, replicates) in makers.items():
+        table = fired(make, replicates, seed=1)
+        rates = table.assign(any=table.max(axis=1)).reindex(columns=names).mean()
+        cells = ("" if pd.isna(rate) else f"{100 * rate:g}" for rate in rates)
         print(f"| {name} |", " | ".join(cells), "|", flush=True)

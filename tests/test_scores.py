@@ -231,6 +231,12 @@ def test_a_saved_result_keeps_its_score_unless_it_is_public(tmp_path):
         result.save(tmp_path / f"{name}.nc")
     loaded = {name: sae.load(tmp_path / f"{name}.nc") for name in results}
     pd.testing.assert_frame_equal(sae.compare(loaded).table, sae.compare(results).table)
+    for name in ("direct", "area"):  # these need no units
+        results[name].save(tmp_path / "public.nc", microdata=False)
+        loaded[name] = sae.load(tmp_path / "public.nc")
+        assert getattr(loaded[name]._context.response, "units", None) is None
+    one, two = (sae.compare([each["direct"], each["area"]]).table for each in (loaded, results))
+    pd.testing.assert_frame_equal(one, two)
     results["ignored"].save(tmp_path / "public.nc", microdata=False)
     comparison = sae.compare({"S": results["direct"], "M": sae.load(tmp_path / "public.nc")})
     assert comparison.recommended is None

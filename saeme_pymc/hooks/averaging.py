@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from hashlib import sha256
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -91,8 +92,7 @@ def average(
         parameters=first.parameters.iloc[:0],
         level=first.level,
         warnings=list(dict.fromkeys(n for fit in lineup.results.values() for n in fit.warnings)),
-        provenance={"options": {"weights": shares.to_dict()}}
-        | {key: value for key, value in first.provenance.items() if key == "versions"},
+        provenance=_provenance(lineup, shares),
         converged=all(fit.converged for fit in lineup.results.values()),
         _tree=tree,
         _context=_context(lineup, shares, estimate),
@@ -158,6 +158,14 @@ def _pooled_draws(lineup: Lineup, share: Floats) -> "xr.DataTree | None":
     coords |= {"chain": np.arange(1), "draw": np.arange(len(pooled))}
     theta = xr.DataArray(pooled.reshape(1, -1, *like.shape[2:]), coords, like.dims)
     return xr.DataTree.from_dict({"posterior": xr.Dataset({"theta": theta})})
+
+
+def _provenance(lineup: Lineup, shares: pd.Series) -> dict[str, object]:
+    each = [fit.provenance for fit in lineup.results.values()]
+    found: dict[str, object] = {"options": {"weights": shares.to_dict()}}
+    if all("data_hash" in one for one in each):
+        found["data_hash"] = sha256("".join(one["data_hash"] for one in each).encode()).hexdigest()
+    return found | {key: value for key, value in each[0].items() if key == "versions"}
 
 
 def _shared_columns(lineup: Lineup) -> dict[str, pd.Series]:

@@ -111,6 +111,8 @@ def public(result: _Result, exposure: Exposure) -> _Result:
     old, tree = result._context, result._tree
     names = (*_CONTEXT, *(() if exposure.is_any else _CONTEXT_IF_NONE_THIN))
     context = Context(old.estimand, **{name: getattr(old, name) for name in names})
+    if not exposure.is_any and old.response and all(p.units is None for p in old.response.parts):
+        context = replace(context, response=old.response)  # it says no more than the estimates
     groups = {} if tree is None else {name: g.to_dataset() for name, g in tree.children.items()}
     groups = {name: group for name, group in groups.items() if name in _GROUPS_IF_NONE_THIN}
     if exposure.is_any:

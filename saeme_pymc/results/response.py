@@ -1,6 +1,6 @@
 """How a result's estimates move with its sample, which is what scoring them needs.
 
-It is microdata, and is in no public file. ``checks/scores`` reads it.
+Its units are microdata, and are in no public file. ``checks/scores`` reads it.
 """
 
 from dataclasses import replace
