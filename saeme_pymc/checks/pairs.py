@@ -98,10 +98,19 @@ def _sampling_var(result: Result) -> pd.Series:
     if context.own_composition and context.unit_sd is not None:  # the covariates are as sampled
         return context.unit_sd**2 / n
     if context.sampling_variance == "unit_means":
-        return moderated(variance, n).mask((variance == 0) & (table["se"] == 0), 0)
+        unsampled = _unsampled(result)  # it differs by area, so it is kept out of the pool
+        pooled = moderated(variance / unsampled.where(unsampled > 0), n) * unsampled
+        return pooled.mask((variance == 0) & (table["se"] == 0), 0)
     # Totals must be made means before one area's variance says anything about another's.
     factor = table["size"] ** 2 if context.sampling_variance == "survey_totals" else 1
     return moderated(variance / factor, n) * factor
+
+
+def _unsampled(result: Result) -> pd.Series:
+    response, index = result._context.response, result.estimates.index
+    if response is None or response.fraction is None or not response.index.equals(index):
+        return pd.Series(1.0, index)
+    return pd.Series(1 - response.fraction, index)
 
 
 def _sample_sizes(table: pd.DataFrame) -> pd.Series:

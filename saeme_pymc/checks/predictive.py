@@ -22,7 +22,8 @@ from saeme_pymc.results.replicates import why_no_replicates
 from saeme_pymc.results.result import Result, check_result
 
 _MOST_DRAWS = 1000
-_FEWEST_DRAWS = 250  # fewer could not give a p-value below ALPHA with room to spare
+_FEWEST_DRAWS = 400  # fewer could not give a p-value below ALPHA with room to spare
+_UNFITTED = ("skewness", "lowest", "highest")
 _NUMBERS = 20_000_000  # a large sample gets fewer replicates, to stay near this many numbers
 
 
@@ -76,8 +77,9 @@ def posterior_predictive(result: Result, *, seed: int | None = 0) -> Check:
 
     The features are those of the direct estimates, or of a table's sampled cells. ``table``
     gives, for each, the share of replicates in which it is above the real one. The statistic is
-    the most extreme of those shares, and the p-value is its two tails. Such p-values gather
-    around a half, so they are not multiplied by the number of features.
+    the most extreme of those shares, and the p-value is its two tails. Those of the features that
+    a model fits gather around a half. The skewness and the two extremes are not fitted, so theirs
+    are multiplied by three.
 
     Parameters
     ----------
@@ -116,6 +118,7 @@ def posterior_predictive(result: Result, *, seed: int | None = 0) -> Check:
         rows[name] = real[name].mean(), values.mean(), (above + 0.5) / (len(values) + 1)
     table = pd.DataFrame.from_dict(rows, "index", columns=["observed", "replicated", "share_above"])
     tails = 2 * np.minimum(table["share_above"], 1 - table["share_above"])
+    tails = tails.mask(tails.index.isin(_UNFITTED), len(_UNFITTED) * tails).clip(upper=1)
     worst, p_value = str(tails.idxmin()), float(tails.min())
     share, fired = float(table["share_above"][worst]), p_value < ALPHA
     sentence = (
