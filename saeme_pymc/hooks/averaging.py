@@ -128,7 +128,10 @@ def _check(lineup: Lineup) -> None:
                 f"{name} has no estimate for {counted(lineup.index[absent], lineup.noun)}. Give "
                 "every method the same population, or leave that one out."
             )
-    if not lineup.are_alike:
+    # Results with one direct estimate have one scale, however far a model shrinks it to zero.
+    directs = [frame.get("direct", frame["estimate"]) for frame in lineup.frames.values()]
+    is_tied = all(np.allclose(one, directs[0], equal_nan=True) for one in directs)
+    if not (lineup.are_alike or (is_tied and lineup.have_one_estimand)):
         raise InputError(
             "The methods do not seem to estimate the same thing on the same scale: "
             f"{lineup.outcome}. If only their names differ, give them one with "
