@@ -198,7 +198,7 @@ if __name__ == "__main__":
     print("| Model |", " | ".join(name.replace("_", " ") for name in names), "|")
     print("|---" * (len(names) + 1) + "|")
     for name, (make, replicates) in makers.items():
-        table = fired(make, replicates, seed=1)
-        rates = table.assign(any=table.max(axis=1)).reindex(columns=names).mean()
+        found = fired(make, replicates, seed=1)
+        rates = found.assign(any=found.max(axis=1)).reindex(columns=names).mean()
         cells = ("" if pd.isna(rate) else f"{100 * rate:g}" for rate in rates)
         print(f"| {name} |", " | ".join(cells), "|", flush=True)

@@ -15,7 +15,7 @@ from saeme_pymc.checks.harms import HARMS
 from saeme_pymc.engine import Where
 from saeme_pymc.studies.resuming import run_resumably
 
-SAMPLES, FOLDED_SAMPLES = 40, 10
+SAMPLES, FOLDED_SAMPLES = 30, 5
 CASE = ["population", "design"]
 Found = dict[tuple[str, str, int], dict[str, Any]]  # by population, design and sample
 

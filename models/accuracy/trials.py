@@ -16,7 +16,6 @@ DESIGNS = {
     "clustered": {"size": 4, "cluster": "cluster", "within": 4},
     "informative": {"size": 12, "chance": "chance"},
 }
-NAMES = [*populations.TUNED_ON, *populations.SET_ASIDE, "deaths"]
 FIT = {"draws": 400, "tune": 200, "chains": 2, "cores": 1, "progress": False}
 _FEWEST, _CLUSTER = 40, 8  # units in an area, and in a cluster
 
@@ -27,11 +26,43 @@ def _deaths() -> pd.DataFrame:
     return populations.population("injuries").assign(y=1.0 * (people["dead"] == "dead").to_numpy())
 
 
+def _units(area: pd.Series, y: pd.Series, a: pd.Series, b: pd.Series, t: pd.Series) -> pd.DataFrame:
+    thirds = pd.qcut(a.rank(method="first"), 3, labels=populations.THREE)
+    two = pd.Categorical.from_codes(b.astype(int), ["no", "yes"])
+    columns = {"area": area.astype(str), "y": 1.0 * y, "a": thirds, "b": two, "t": 1.0 * t}
+    return pd.DataFrame(columns).dropna().reset_index(drop=True)
+
+
+def _ratings() -> pd.DataFrame:
+    """Ratings of 60 lecturers: the student's semester, a service course and its age (lme4)."""
+    rows = data("lme4", "InstEval")
+    counts = rows["d"].value_counts(sort=False)
+    rows = rows[rows["d"].isin(counts.index[counts >= 100][:60])]
+    return _units(rows["d"], rows["y"], rows["studage"], rows["service"] == 1, rows["lectage"])
+
+
+def _murders() -> pd.DataFrame:
+    """Counties' yearly murder rates by state, 1994 to 1996: density, youth, income (wooldridge)."""
+    rows = data("wooldridge", "countymurders").query("year >= 1994")
+    young = rows["perc2029"] > rows["perc2029"].median()
+    return _units(rows["statefips"], rows["murdrate"], rows["density"], young, rows["rpcpersinc"])
+
+
+def _wages() -> pd.DataFrame:
+    """Weekly earnings by state: schooling, a degree and experience."""
+    rows = sae.datasets.load("us_incomes")
+    degree = rows["education"] >= 16
+    return _units(rows["state"], rows["income"], rows["education"], degree, rows["experience"])
+
+
+_OWN = {"deaths": _deaths, "ratings": _ratings, "murders": _murders, "wages": _wages}
+NAMES = [*populations.TUNED_ON, *populations.SET_ASIDE, *_OWN]
+
+
 @cache
 def population(name: str) -> pd.DataFrame:
     """With clusters of units that are somewhat alike, and chances that rise with the outcome."""
-    units = _deaths() if name == "deaths" else populations.population(name)
-    return with_design(units)
+    return with_design(_OWN[name]() if name in _OWN else populations.population(name))
 
 
 def with_design(units: pd.DataFrame) -> pd.DataFrame:
@@ -94,7 +125,7 @@ def _register(name: str) -> pd.DataFrame:
 
 def trial(name: str, kind: str, replicate: int) -> dict[str, Any]:
     """The scores, the advice and the checks of one sample, beside the truth."""
-    units, rng = population(name), np.random.default_rng([28, NAMES.index(name), replicate])
+    units, rng = population(name), np.random.default_rng([1, NAMES.index(name), replicate])
     return judged(units, _register(name), kind, rng)
 
 
@@ -136,7 +167,7 @@ def judged(
 
 def folded(name: str, kind: str, replicate: int) -> dict[str, Any]:
     """Cross-validation of the closed forms, beside their true errors with and without a sample."""
-    units, rng = population(name), np.random.default_rng([29, NAMES.index(name), replicate])
+    units, rng = population(name), np.random.default_rng([2, NAMES.index(name), replicate])
     drawn, design = _drawn(units, kind, rng)
     columns, means, weighted = {"area": "area"}, _means(units), {"weight": "weight"}
 

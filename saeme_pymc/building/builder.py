@@ -10,8 +10,8 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from saeme_pymc.arrays import Backend, Floats, Named, Tensor, Value
-from saeme_pymc.building.coefficients import coefficients
-from saeme_pymc.building.correlations import covariance
+from saeme_pymc.building.coefficients import coefficients, one_coefficient
+from saeme_pymc.building.correlations import correlation_factor, covariance
 from saeme_pymc.building.distributions import prior_variable
 from saeme_pymc.building.fields import spatial_field
 from saeme_pymc.building.guided import guided_normal, guided_scores
@@ -61,6 +61,10 @@ class Builder:
         elif name not in self.priors.used and "_raw" not in name:
             self.priors.fixed[name] = prior
         return prior_variable(name, prior, dims)
+
+    def scaled(self, name: str, prior: Prior, error: float) -> Tensor:
+        """A coefficient that starts at zero, and that the sampler sees in units of ``error``."""
+        return one_coefficient(name, prior, 0.0, error, self.priors)
 
     def estimated(self, name: str, estimate: Normal) -> Tensor:
         """A number whose prior is an earlier estimate with its variance, which may be zero."""
@@ -128,6 +132,11 @@ class Builder:
     def covariance(self, name: str, scales: Sequence[Tensor], dims: tuple[str, str]) -> Tensor:
         """A covariance matrix from its standard deviations, with LKJ(2) correlations."""
         return covariance(name, scales, dims, self.priors)
+
+    def correlation_factor(self, name: str, size: int, title: str) -> Tensor:
+        """The Cholesky factor of an LKJ(2) correlation matrix."""
+        rows = correlation_factor(title, size, f"{name}_partial", self.priors)
+        return self.derived(name, pt.stack([pt.stack(row) for row in rows]))
 
     def spatial_field(self, name: str, graph: Graph, dim: str) -> Tensor:
         """An intrinsic autoregression with a typical variance of 1."""

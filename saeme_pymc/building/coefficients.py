@@ -17,6 +17,7 @@ from saeme_pymc.numerics.normals import Information, RoughFit
 _WIDTH = 5.0  # a covariate's standard deviation may move the outcome by this many of its own
 _FLAT = 1e4  # a flat prior is a normal this many times wider than the default
 _LOCATION_AND_SCALE = {
+    "Normal": ("mu", "sigma"),
     "StudentT": ("mu", "sigma"),
     "Cauchy": ("alpha", "beta"),
     "Laplace": ("mu", "b"),
@@ -56,7 +57,7 @@ def coefficients(
         total, guess[shrunk] = values @ uncentre[:, shrunk].T, 0.0
         shift = shift - values @ weighted[:, shrunk].T
     for j in np.flatnonzero(~normal & ~shrunk).tolist():
-        value = _one_coefficient(f"{name}_raw_{j}", chosen[j], guess[j], 1 / lengths[j], priors)
+        value = one_coefficient(f"{name}_raw_{j}", chosen[j], guess[j], 1 / lengths[j], priors)
         total = total + value * uncentre[:, j]
     if not normal.any():
         return total
@@ -115,7 +116,8 @@ def _choose_priors(
     return chosen
 
 
-def _one_coefficient(name: str, prior: Prior, guess: float, error: float, priors: Priors) -> Tensor:
+def one_coefficient(name: str, prior: Prior, guess: float, error: float, priors: Priors) -> Tensor:
+    """It is sampled around the guess and in units of its error, where its prior allows."""
     if prior["dist"] not in _LOCATION_AND_SCALE:
         priors.start[name] = guess
         return prior_variable(name, prior)

@@ -69,6 +69,11 @@ class Indicator:
         return self.pooling == "none" and self.own is None
 
     @property
+    def is_inequality(self) -> bool:
+        """Whether it measures how far a group's units differ."""
+        return self.statistic in ("gini", "quintile_share")
+
+    @property
     def is_linear(self) -> bool:
         """Whether it is the mean or the total."""
         return self.pooling != "none" and self.power is None

@@ -19,9 +19,9 @@ from saeme_pymc.inputs.groupings import Coded, beside_fitted, read_grouping
 from saeme_pymc.inputs.labels import positions
 from saeme_pymc.inputs.population_labels import level_notes, refuse_total_rows, without_total_rows
 from saeme_pymc.inputs.populations import refuse_means, refuse_plain_counts, with_trials
-from saeme_pymc.inputs.samples import Sample
+from saeme_pymc.inputs.samples import SPREAD, Sample
 from saeme_pymc.inputs.table import Table
-from saeme_pymc.inputs.units import Units, units_of
+from saeme_pymc.inputs.units import Units
 
 
 class Columns(NamedTuple):
@@ -41,6 +41,7 @@ class Codes:
     parts: Coded
     levels: dict[str, Coded]  # of the other effects
     has_trials: bool  # or exposure, which is then a row's size
+    width: int | None = None  # of the mean's covariates, if the spread's follow them
 
     def units(self, records: Records) -> Units:
         """Stored rows as the models read them."""
@@ -49,11 +50,12 @@ class Codes:
             self.areas.levels,
             self.areas.codes[part],
             records["weight"] * records["copies"],
-            np.ascontiguousarray(records["matrix"]),
+            np.ascontiguousarray(records["matrix"][:, : self.width]),
             records["categories"].astype(np.intp),
             {name: coded.take(records["levels"][:, place]) for place, (name, coded) in levels},
             records["size"].copy() if self.has_trials else None,
             self.parts.take(part),
+            blocks={} if self.width is None else {SPREAD: records["matrix"][:, self.width :]},
         )
 
 
@@ -77,18 +79,19 @@ class Census:
 def needs_of(sample: Sample, columns: Columns) -> Needs:
     """The columns to read from a file, with the labels that the fit knows for them."""
     design, units = sample.design, sample.units
-    known = {str(units.areas.name): units.areas, **design.levels}
+    known = {str(units.areas.name): units.areas}
+    known |= {name: levels for one in sample.designs for name, levels in one.levels.items()}
     optional = [term.column for term in design.formula.noisy]
     for name, group in units.groups.items():
         for place, column in enumerate(map(str, group.levels.names)):
-            if sample.is_cluster(name) and column not in (*known, *design.formula.columns):
+            if sample.is_cluster(name) and column not in (*known, *sample.covariates):
                 optional.append(column)
             known[column] = group.levels.unique(level=place)
     if sample.trials is not None and isinstance(sample.trials.source, str):
         optional.append(sample.trials.source)
     amounts = (sample.count, columns.size, columns.observed, columns.line)
     numbers = [
-        *design.formula.columns,
+        *sample.covariates,
         *optional,
         *(one for one in amounts if isinstance(one, str)),
     ]
@@ -144,7 +147,8 @@ class _Reader:
             for name, group in sample.units.groups.items()
             if not sample.is_cluster(name) or all(map(first.has, group.levels.names))
         }
-        shape = len(design.names), len(design.formula.misclassified), len(self.levels)
+        width = len(design.names) + (0 if sample.spread is None else len(sample.spread.names) - 1)
+        shape = width, len(design.formula.misclassified), len(self.levels)
         self.store, self.summary = Store(record_type(*shape)), Summary()
         self.moments = Moments(sample.units.matrix)
         self.keys, self.seen = np.zeros(0, dtype=np.uint64), np.zeros(0, dtype=np.intp)
@@ -160,15 +164,16 @@ class _Reader:
         if not kept.any():
             return
         table, area, count = replace(table, frame=frame[kept]), area[kept], count[kept]
-        matrix = sample.design.matrix(table)
-        units = units_of(sample.design, replace(table, area=self.area), matrix, count)
+        units = sample.units_in(replace(table, area=self.area), count)
+        matrix = units.matrix
         if sample.trials is not None:
             units = with_trials(units, table, sample)
         if self.is_short:
             refuse_means(units, sample, np.ones(matrix.shape[1], dtype=bool))
 
         records = np.zeros(len(count), self.store.dtype)
-        records["key"], records["matrix"] = self._keys(area), matrix
+        records["key"] = self._keys(area)
+        records["matrix"] = np.hstack([matrix, *units.blocks.values()]) if units.blocks else matrix
         records["copies"] = np.maximum(units.count.round(), 1)
         records["weight"], records["categories"] = units.count / records["copies"], units.categories
         records["group"], records["part"] = self.groups.codes(table), self.parts.codes(table)
@@ -199,6 +204,7 @@ class _Reader:
             read_grouping(parts, self.parts.columns),
             levels,
             self.sample.trials is not None,
+            None if self.sample.spread is None else len(self.sample.design.names),
         )
         announce(level_notes(self.sample, codes.areas.levels, levels, self.name))
         groups, of_part = (
@@ -242,7 +248,11 @@ class _Reader:
 
     def _refuse_counts(self, table: Table) -> None:
         formula = self.sample.design.formula
-        used = [self.area, *formula.columns, *(name for term in formula.groups for name in term)]
+        used = [
+            self.area,
+            *self.sample.covariates,
+            *(name for term in formula.groups for name in term),
+        ]
         explained = [
             *self.columns[1:],
             *self.by,

@@ -1,17 +1,20 @@
 """The matrix of covariates, built the same way for the fitted rows and for new ones."""
 
 import copy
-from collections.abc import Mapping
+import re
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
+from itertools import permutations
 from typing import Self
 
 import numpy as np
 import pandas as pd
 from formulaic import ModelSpec, SimpleFormula
+from formulaic.parser.types import Term
 
 from saeme_pymc.errors import InputError, counted, listing
 from saeme_pymc.inputs.factors import computed_factors, looked_up
-from saeme_pymc.inputs.formula import Formula, parse
+from saeme_pymc.inputs.formula import Formula, columns_read, parse
 from saeme_pymc.inputs.groupings import effect_terms
 from saeme_pymc.inputs.labels import levels_of, positions
 from saeme_pymc.inputs.table import Table
@@ -44,6 +47,19 @@ class DesignMatrix:
         """For each level of a categorical term, its row of the matrix."""
         labels = np.array([f"{column}[{level}]" for level in self.levels[column]])
         return (labels[:, None] == np.array(self.names)).astype(float)
+
+    def columns_of(self, terms: Iterable[Term]) -> list[int]:
+        """The matrix's columns that come from some of the formula's terms."""
+        found, plain = set(), self.formula.categorical
+        for term in terms:
+            parts = [re.escape(plain.get(f.expr, f.expr)) + r"(\[.*\])?" for f in term.factors]
+            pattern = "|".join(":".join(order) for order in permutations(parts))
+            found |= {j for j, name in enumerate(self.names) if re.fullmatch(pattern, name)}
+        return sorted(found)
+
+    def columns_reading(self, column: str) -> list[int]:
+        """The matrix's columns that depend on one of the table's."""
+        return self.columns_of(t for t in self.formula.terms if column in columns_read(t))
 
     def fitted_to(self, names: tuple[str, ...], matrix: np.ndarray) -> Self:
         """The same, with the range of these rows alone."""
@@ -102,6 +118,8 @@ def read_design(
     formula, found = parse(text), {}
     if not takes_bare:
         formula.refuse_bare()
+    if not takes_effects:
+        formula.refuse_shrunk()
     effects = effect_terms(formula, table.area)
     if effects and not takes_effects:
         raise InputError(

@@ -1,4 +1,4 @@
-"""Formulaic's language with ``me``, ``mc`` and ``(1 | g)``, restricted to known functions.
+"""Formulaic's language with the package's own terms, restricted to known functions.
 
 Formulaic evaluates Python, and formulas also come from specs and saved files, so every
 expression is inspected before anything is evaluated.
@@ -6,6 +6,7 @@ expression is inspected before anything is evaluated.
 
 import ast
 import re
+from collections.abc import Iterable
 from dataclasses import dataclass, field, fields
 from functools import lru_cache
 from typing import Any, TypeAlias
@@ -15,7 +16,8 @@ from formulaic.errors import FormulaicError
 from formulaic.parser.types import Factor, Term
 
 from saeme_pymc.errors import InputError, listing, suggestion
-from saeme_pymc.inputs.group_terms import GroupTerm, split_groups
+from saeme_pymc.inputs.group_terms import Bar, GroupTerm, SlopeTerm, split_groups
+from saeme_pymc.inputs.shrunk_terms import SHRUNK, SmoothTerm, plain_columns, smooth_term
 
 _ARITHMETIC = ("log", "log2", "log10", "log1p", "exp", "sqrt", "abs", "minimum", "maximum")
 _CONTRASTS = ("contr.treatment", "contr.sum", "contr.helmert", "contr.poly", "Treatment", "Sum")
@@ -65,7 +67,11 @@ _KEYWORDS = tuple(each.name for each in fields(Noisy))[1:]
 
 @dataclass(frozen=True)
 class Formula:
-    """A parsed formula. In ``terms``, ``me(x, ...)`` and ``mc(z)`` stand as plain columns."""
+    """A parsed formula. ``terms`` are the fixed effects.
+
+    There ``me(x, ...)``, ``mc(z)`` and ``s(x)`` stand as plain columns, and a varying slope has its
+    common one.
+    """
 
     outcome: str
     terms: tuple[Term, ...]
@@ -74,7 +80,20 @@ class Formula:
     columns: tuple[str, ...]  # all that the terms read
     bare: frozenset[str]  # columns that are a factor on their own
     categorical: dict[str, str]  # the column of each C(column, ...), by its expression
-    groups: tuple[GroupTerm, ...]  # of each (1 | g)
+    groups: tuple[GroupTerm, ...]  # of each term with a bar
+    intercepts: tuple[GroupTerm, ...]  # those of them that have an intercept
+    slopes: tuple[SlopeTerm, ...]
+    smooths: tuple[SmoothTerm, ...]
+    area_means: tuple[str, ...] | None  # the columns that it names, if there is such a term
+
+    def refuse_shrunk(self) -> None:
+        """Refuse the terms that only a Bayesian model has."""
+        terms = [*(term.text for term in self.slopes), *(term.name for term in self.smooths)]
+        if terms := terms + ["area_means()"] * (self.area_means is not None):
+            raise InputError(
+                f"This estimator cannot take {listing(terms)}, whose coefficients are shrunk. Use "
+                "unit_level or area_level. For a curve here, write bs(x, df=4)."
+            )
 
     def refuse_bare(self) -> None:
         """Refuse an ``me`` term with no keyword, where no survey gives its error."""
@@ -87,7 +106,7 @@ class Formula:
 
 @lru_cache(maxsize=64)
 def _parse(text: str) -> Formula:
-    fixed, groups = split_groups(text)
+    fixed, bars = split_groups(text)
     left, right = sides(fixed)
     outcome = [factor for term in left for factor in term.factors]
     if len(outcome) != 1 or outcome[0].eval_method != Factor.EvalMethod.LOOKUP:
@@ -97,7 +116,10 @@ def _parse(text: str) -> Formula:
             "transform='log' to area_level, unit_level or baselines.empirical_best."
         )
     terms, noisy, misclassified, plain, bare, categorical = [], [], [], [], set(), {}
-    for term in right:
+    groups = tuple(dict.fromkeys(bar.group for bar in bars))
+    slopes, intercepts = _read_bars(bars)
+    right, smooths, area_means = _without_shrunk(right)
+    for term in dict.fromkeys([*right, *(one for slope in slopes for one in slope.terms)]):
         for factor in term.factors:
             if factor.eval_method == Factor.EvalMethod.LOOKUP:
                 plain.append(factor.expr)
@@ -131,7 +153,69 @@ def _parse(text: str) -> Formula:
         frozenset(bare),
         categorical,
         groups,
+        intercepts,
+        slopes,
+        smooths,
+        area_means,
     )
+
+
+def _read_bars(bars: list[Bar]) -> tuple[tuple[SlopeTerm, ...], tuple[GroupTerm, ...]]:
+    """The varying slopes, and the groups that have an intercept."""
+    slopes, intercepts, seen = [], [], set()
+    for bar in bars:
+        written = sides(f"y ~ {bar.varying}")[1] if bar.varying else []
+        terms = tuple(term for term in written if str(term) != "1")
+        if not written or any(_call_of(term, ("me", "mc", *SHRUNK)) for term in terms):
+            raise InputError(
+                f"Before its bar, {bar.text} must have 1 or exact covariates, as in (1 + x | g). "
+                "A slope on a covariate in me() or mc() would ignore its error."
+            )
+        if twice := [term for term in terms if (bar.group, term) in seen]:
+            raise InputError(f"The slope of {twice[0]} varies twice by one group. Write it once.")
+        seen |= {(bar.group, term) for term in terms}
+        if has_intercept := len(terms) < len(written):
+            intercepts.append(bar.group)
+        if terms:
+            slopes.append(SlopeTerm(bar.group, terms, has_intercept, bar.is_correlated, bar.text))
+    return tuple(slopes), tuple(dict.fromkeys(intercepts))
+
+
+def _without_shrunk(
+    right: Iterable[Term],
+) -> tuple[list[Term], tuple[SmoothTerm, ...], tuple[str, ...] | None]:
+    """The other terms, with the columns of each smooth in its place; and those that were taken."""
+    terms, smooths, means = [], {}, None
+    for term in right:
+        if call := _call_of(term, ("s",)):
+            smooth = smooth_term(call, term)
+            smooths[frozenset(smooth.columns)] = smooth
+            terms += [Term([Factor(column, eval_method="lookup")]) for column in smooth.columns]
+        elif call := _call_of(term, ("area_means",)):
+            means = (*(means or ()), *plain_columns(call, term))
+        else:
+            terms.append(term)
+    return terms, tuple(smooths.values()), means
+
+
+def _call_of(term: Term, functions: tuple[str, ...]) -> ast.Call | None:
+    for factor in term.factors:
+        if factor.eval_method == Factor.EvalMethod.PYTHON:
+            tree = syntax_tree(factor.expr)
+            if isinstance(tree, ast.Call) and ast.unparse(tree.func) in functions:
+                return tree
+    return None
+
+
+def columns_read(term: Term) -> list[str]:
+    """The table's columns in one of a formula's ``terms``."""
+    columns = []
+    for factor in term.factors:
+        if factor.eval_method == Factor.EvalMethod.LOOKUP:
+            columns.append(factor.expr)
+        elif factor.eval_method == Factor.EvalMethod.PYTHON:
+            columns += _columns_in(syntax_tree(factor.expr), factor.expr)
+    return columns
 
 
 def parse(text: object) -> Formula:
@@ -218,6 +302,8 @@ def _check_function(name: str, expression: str) -> None:
             f"{expression} is a function of an {name} term, whose error would not be the one "
             f"given. Make the column in your table, and put {name}(...) around that."
         )
+    if name in SHRUNK:
+        raise InputError(f"{expression} is a function of {name}(). Make that a term of its own.")
     if name == "offset":
         raise InputError(
             f"A formula takes no {expression}. For a count's offset(log(e)), pass exposure='e' to "
@@ -227,7 +313,8 @@ def _check_function(name: str, expression: str) -> None:
         known = [function for function in _FUNCTIONS if "." not in function]
         raise InputError(
             f"The function {name} in {expression} is not allowed.{suggestion(name, known)} "
-            f"A formula may use me, mc, {listing(known, 30)}. Compute anything else in your table."
+            f"A formula may use me, mc, s, area_means, {listing(known, 30)}. Compute anything "
+            "else in your table."
         )
 
 

@@ -1,7 +1,9 @@
-"""The ``(1 | g)`` terms of a formula, which Formulaic does not know."""
+"""The ``(1 | g)`` and ``(1 + x | g)`` terms of a formula, which Formulaic does not know."""
 
 import re
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
+
+from formulaic.parser.types import Term
 
 from saeme_pymc.errors import InputError
 
@@ -11,10 +13,29 @@ _QUOTED = re.compile(r"`[^`]*`|'[^']*'|\"[^\"]*\"")
 _NAME = r"\s*(?:`[^`]+`|[^\W\d][\w.]*)\s*"
 
 
-def split_groups(text: str) -> tuple[str, tuple[GroupTerm, ...]]:
+class Bar(NamedTuple):
+    """One grouping of a term with a bar, and the text before the bar."""
+
+    group: GroupTerm
+    varying: str
+    is_correlated: bool
+    text: str
+
+
+class SlopeTerm(NamedTuple):
+    """The covariates whose slopes vary between groups."""
+
+    group: GroupTerm
+    terms: tuple[Term, ...]
+    has_intercept: bool
+    is_correlated: bool
+    text: str
+
+
+def split_groups(text: str) -> tuple[str, list[Bar]]:
     """The formula without its grouping terms, and those terms. ``g/h`` is ``g`` and ``g:h``."""
     outline = _QUOTED.sub(lambda quoted: "_" * len(quoted[0]), text)
-    groups: list[GroupTerm] = []
+    groups: list[Bar] = []
     rest = text
     for start, end in reversed(_brackets_with_a_bar(outline)):
         term, before = text[start:end], outline[:start].rstrip()
@@ -26,7 +47,10 @@ def split_groups(text: str) -> tuple[str, tuple[GroupTerm, ...]]:
             rest = rest[: len(before) - 1] + rest[end:]
         else:
             rest = f"{rest[:start]}1{rest[end:]}"
-    return rest, tuple({frozenset(group): group for group in reversed(groups)}.values())[::-1]
+    spelling: dict[frozenset[str], GroupTerm] = {}  # g:h is h:g
+    return rest, [
+        bar._replace(group=spelling.setdefault(frozenset(bar.group), bar.group)) for bar in groups
+    ]
 
 
 def _brackets_with_a_bar(outline: str) -> list[tuple[int, int]]:
@@ -45,14 +69,8 @@ def _brackets_with_a_bar(outline: str) -> list[tuple[int, int]]:
     return found
 
 
-def _read_term(term: str, bar: int) -> list[GroupTerm]:
+def _read_term(term: str, bar: int) -> list[Bar]:
     varying, grouping = term[1:bar].strip(), term[bar:-1].lstrip("|")
-    if varying != "1":
-        raise InputError(
-            f"{term} has a varying slope, and only intercepts may vary. Write "
-            f"(1 | {grouping.strip()}); for a categorical x, (1 | g:x) lets its effect differ "
-            "between the groups."
-        )
     if not re.fullmatch(f"{_NAME}([:/]{_NAME})*", grouping):
         raise InputError(
             f"The groups in {term} must be a column, or columns joined by ':' or '/'. Compute "
@@ -63,4 +81,4 @@ def _read_term(term: str, bar: int) -> list[GroupTerm]:
         columns.append(name.strip().strip("`"))
         if joint != ":":
             groups.append(tuple(dict.fromkeys(columns)))
-    return groups
+    return [Bar(group, varying, term[bar + 1] != "|", term) for group in groups]

@@ -14,7 +14,8 @@ from saeme_pymc.inputs.labels import levels_of, positions
 from saeme_pymc.inputs.table import Table
 from saeme_pymc.records import record
 
-_TAKEN = ("area", "unit", "share", "spatial", "weighting")  # their variables mean something else
+# Their variables mean something else.
+_TAKEN = ("area", "unit", "share", "spatial", "weighting", "area_means")
 
 
 @record("coded")
@@ -56,8 +57,12 @@ def read_grouping(table: Table, columns: Sequence[object]) -> Coded:
 
 def effect_terms(formula: Formula, area: str | None) -> dict[str, GroupTerm]:
     """The formula's groupings by name. The areas' own effect is there whether written or not."""
-    others = [columns for columns in formula.groups if columns != (area,)]
-    return {":".join(columns).replace("/", "_"): columns for columns in others}  # netCDF has no /
+    return {group_name(columns, area): columns for columns in formula.groups if columns != (area,)}
+
+
+def group_name(columns: GroupTerm, area: str | None) -> str:
+    """By which the rows and the parameters know a grouping."""
+    return "area" if columns == (area,) else ":".join(columns).replace("/", "_")  # netCDF has no /
 
 
 def read_groupings(formula: Formula, table: Table, names: Collection[str]) -> dict[str, Coded]:

@@ -13,7 +13,7 @@ from saeme_pymc.inputs.labels import levels_of, locate, positions
 from saeme_pymc.inputs.population_labels import level_notes, without_total_rows
 from saeme_pymc.inputs.samples import Sample
 from saeme_pymc.inputs.table import Table, table_of
-from saeme_pymc.inputs.units import Units, units_of
+from saeme_pymc.inputs.units import Units
 from saeme_pymc.notices import Notice
 
 _OWN_COMPOSITION_NOTE = Notice(
@@ -57,14 +57,15 @@ def read_population(
         for term, group in sampled.groups.items()
         if not sample.is_cluster(term) or all(map(table.has, group.levels.names))
     }
-    units = replace(units_of(design, table, design.matrix(table), count[count > 0]), groups=groups)
+    units = replace(sample.units_in(table, count[count > 0]), groups=groups)
     announce(level_notes(sample, units.areas, groups, name))
     if sample.trials is not None:
         units = with_trials(units, table, sample)
         if len(empty := units.areas[units.denominators == 0]):
             source = sample.trials.source
             raise InputError(f"{source} sums to zero for {counted(empty)}. Remove those areas.")
-    refuse_means(units, sample, np.array([_is_curved(name) for name in design.names]))
+    smoothed = [column for term in design.formula.smooths for column in term.columns]
+    refuse_means(units, sample, np.array([_is_curved(x) or x in smoothed for x in design.names]))
     if whole:
         remedy = (
             "The population includes the sampled units, so add those areas. To estimate only "
@@ -193,7 +194,7 @@ def refuse_plain_counts(table: Table, sample: Sample) -> None:
     )
     if sample.trials is not None and table.has(sample.trials.source):
         return
-    columns = dict.fromkeys([table.area, *design.formula.columns, *grouped])
+    columns = dict.fromkeys([table.area, *sample.covariates, *grouped])
     used = [name for name in columns if table.has(name)]
     spare = table.frame.drop(columns=used).select_dtypes("number").columns
     named = [name for name in spare if str(name).casefold() in COUNT_NAMES]

@@ -23,6 +23,7 @@ from saeme_pymc.notices import Notice
 from saeme_pymc.records import record
 
 POPULATION_KEYWORDS = ("count", "population_labels")
+SPREAD = "spread"  # among the units' blocks
 _MOST_VALUES = 200  # a covariate with more is not one that estimates are broken down by
 
 PopulationLabels: TypeAlias = Literal["true", "observed"]
@@ -50,6 +51,7 @@ class Sample:
     survey: Survey | None = None
     untransformed: Floats | None = None  # the outcome as it was given, if it has been transformed
     keys: Ints | None = None  # from the table's own row labels
+    spread: DesignMatrix | None = None  # of the errors' size; its intercept comes first
 
     @property
     def recorded(self) -> Floats:
@@ -68,6 +70,23 @@ class Sample:
         people = self.units.size if is_trials else np.ones(len(self.outcome))
         return people if self.survey is None else people * (self.survey.weight > 0)
 
+    @property
+    def designs(self) -> list[DesignMatrix]:
+        """The mean's, and any spread's."""
+        return [self.design] if self.spread is None else [self.design, self.spread]
+
+    @property
+    def covariates(self) -> list[str]:
+        """The columns that those read."""
+        return list(dict.fromkeys(x for design in self.designs for x in design.formula.columns))
+
+    def units_in(self, table: Table, count: Floats) -> Units:
+        """Another table's rows with the same covariates, but without groups or trials."""
+        units = units_of(self.design, table, self.design.matrix(table), count)
+        if self.spread is None:
+            return units
+        return replace(units, blocks={SPREAD: self.spread.matrix(table)[:, 1:]})
+
     def respondents(self, groups: Coded) -> Floats:
         """Those of each group. A unit in none has the code −1."""
         return np.bincount(groups.codes + 1, self.people, len(groups.levels) + 1)[1:]
@@ -84,6 +103,7 @@ class Sample:
             *groups,
             units.trials,
             units.validated,
+            *units.blocks.values(),
             weights if self.powers is None else self.powers,
         )
         return digest(units.areas, units.area, units.matrix, self.outcome, *more)

@@ -29,6 +29,7 @@ class Units:
     trials: Floats | None = None  # or exposure, of each unit
     parts: Coded | None = None  # the parts of areas to estimate, if not the areas themselves
     validated: Ints | None = None  # rows × mc terms: the true category where it is known, or −1
+    blocks: dict[str, Floats] = field(default_factory=dict)  # columns beside the fixed effects'
 
     @property
     def sizes(self) -> Floats:
@@ -76,6 +77,7 @@ class Units:
             None if self.trials is None else self.trials[rows],
             None if self.parts is None else self.parts.take(rows),
             None if self.validated is None else self.validated[rows],
+            {name: block[rows] for name, block in self.blocks.items()},
         )
 
     def cells(self, keys: Iterable[Floats | Ints]) -> tuple[Ints, Ints]:
@@ -88,8 +90,12 @@ class Units:
         """One row, with the mean covariates, for each cell."""
         cell, first = self.cells([*keys.T, self.size])
         count = np.bincount(cell, self.count, len(first))
-        matrix = group_sums(cell, self.matrix * self.count[:, None], len(first)) / count[:, None]
-        return replace(self.take(first), count=count, matrix=matrix)
+
+        def mean(values: Floats) -> Floats:
+            return group_sums(cell, values * self.count[:, None], len(first)) / count[:, None]
+
+        blocks = {name: mean(block) for name, block in self.blocks.items()}
+        return replace(self.take(first), count=count, matrix=mean(self.matrix), blocks=blocks)
 
     def within(self, areas: pd.Index) -> tuple[Ints, Self]:
         """Which rows lie in ``areas``, and those rows with their areas numbered as there."""

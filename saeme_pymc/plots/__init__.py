@@ -17,10 +17,11 @@ from saeme_pymc.plots.knn import cross_validation
 from saeme_pymc.plots.maps import area_map
 from saeme_pymc.plots.methods import cell_size, cv, errors, estimates, parameter
 from saeme_pymc.plots.series import series
+from saeme_pymc.plots.smooths import smooth
 
 __all__ = [
     "against_direct", "area_map", "calibration", "cell_size", "cross_validation", "cv", "errors",
     "estimates", "goodness_of_fit", "morans_i", "overlap", "parameter", "pareto_k",
-    "posterior_predictive", "quantiles", "residuals", "scores", "series", "transition",
-    "true_category",
+    "posterior_predictive", "quantiles", "residuals", "scores", "series", "smooth",
+    "transition", "true_category",
 ]  # fmt: skip

@@ -47,7 +47,7 @@ def choose(lineup: Lineup, scores: Scores) -> Choice:
 def by_scores(
     scores: Scores, candidates: Collection[str], direct: Collection[str], has_survey: bool = True
 ) -> Choice:
-    """The lowest score, unless one that is as good as makes no difference has honest intervals."""
+    """Rule out the clearly worse, and take the lowest steadied score or an honest close rival."""
     scored = [name for name in candidates if name not in scores.unscored]
     if not scored or (len(scored) < len(candidates) and set(scored) <= set(direct)):
         return Choice("unscored")
@@ -55,6 +55,7 @@ def by_scores(
     narrow = tuple(name for name in scored if scores.are_narrow(name))
     if has_survey and best[0] not in direct and scores.over_survey(best[0]).lower > 1:
         return Choice("survey", (), tuple(scored), narrow)
+    best.sort(key=scores.steadied)
     slack = _WORTH_GIVING_UP * scores.survey.mean()
     close = [name for name in best if scores.difference(name, best[0]).value <= slack]
     honest = [name for name in close if name not in narrow and scores.claimed[name].notna().any()]

@@ -29,7 +29,8 @@ _OF_ESTIMATE = (  # withheld where the estimate itself is the figure of too few
 )  # fmt: skip
 
 # A table's name is that before any bracket or number.
-UNIT_TABLES = ("unit_residuals", "true_category")  # known to be microdata, and never shown
+# These are known to be microdata, and are never shown. A smooth ends at two respondents' values.
+UNIT_TABLES = ("unit_residuals", "true_category", "smooth")
 _TABLES_OF_DIRECT = (
     "residuals", "area_effects", "area_data", "prediction_error", "big_data", "sample_sizes",
 )  # fmt: skip
@@ -37,7 +38,7 @@ _TABLES_OF_ESTIMATE = ("exceedance", "ranks")
 _TABLES_OF_CATEGORIES = ("transition", "covariates", "stepwise")
 _TABLES_OF_WHOLE = (
     "criteria", "margins", "clusters", "national", "line", "residual_shape", "weights_test",
-    "rank_weights", "cross_validation", "residual_tests",
+    "rank_weights", "cross_validation", "residual_tests", "smooths", "inequality",
 )  # fmt: skip
 
 _PROVENANCE = (

@@ -14,6 +14,7 @@ from saeme_pymc.checks.check import ALPHA
 
 LEVEL = 0.95
 _IMMATERIAL = 0.05  # of the better method's error
+_LUCK = 0.75  # how much of a score's shortfall from its floor is put down to chance
 _NARROW = 1.25  # the true error over the claimed one, at which a 95% interval covers 92%
 
 
@@ -32,6 +33,7 @@ class Scores:
 
     errors: pd.DataFrame
     claimed: pd.DataFrame  # the squares of the standard errors
+    covariances: pd.DataFrame  # with the direct estimates, under the design
     survey: Floats  # the direct estimator's own errors
     area: Ints  # an area's rows are not independent of each other
     unscored: Mapping[str, str] = field(default_factory=dict)  # why, by method
@@ -75,6 +77,16 @@ class Scores:
         """Whether its intervals are measured to be too narrow."""
         return self.narrowness(name) < ALPHA
 
+    def steadied(self, name: str) -> float:
+        """Its score, drawn up towards what a method of its kind is unlikely to beat.
+
+        A right model's error is its claim, and also its covariance with the direct estimate. The
+        second is the design's, so a claim that is too small gains nothing.
+        """
+        score = self.errors[name].mean()
+        floor = np.nanmax([score, self.claimed[name].mean(), self.covariances[name].mean()])
+        return float(score + _LUCK * (floor - score))
+
     def ranked(self, names: list[str]) -> tuple[list[str], list[str]]:
         """From the lowest score: those that the survey cannot tell from it, and the others."""
         best, *rest = sorted(names, key=lambda name: self.errors[name].mean())
@@ -112,4 +124,4 @@ class Scores:
 def no_scores(reasons: Mapping[str, str]) -> Scores:
     """When no method has one."""
     nothing = pd.DataFrame()
-    return Scores(nothing, nothing, np.zeros(0), np.zeros(0, dtype=np.intp), reasons)
+    return Scores(nothing, nothing, nothing, np.zeros(0), np.zeros(0, dtype=np.intp), reasons)

@@ -66,6 +66,7 @@ def scores_from(
     return Scores(
         pd.DataFrame(found),
         claimed.loc[rows, list(found)].reset_index(drop=True),
+        pd.DataFrame({name: covariance[rows] for name, covariance in covariances.items()}),
         errors(direct + bias, variance),
         pd.factorize(estimates.index.get_level_values(0)[rows])[0],
         unscored,

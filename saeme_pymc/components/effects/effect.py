@@ -10,6 +10,7 @@ from saeme_pymc.arrays import Bools, Draws, Floats, Ints, Named
 from saeme_pymc.components.effects.term import ByLevel, Dense, Rows, Term
 from saeme_pymc.inputs.labels import positions
 from saeme_pymc.inputs.neighbours import Graph
+from saeme_pymc.inputs.units import Units
 from saeme_pymc.numerics.normals import Normal
 from saeme_pymc.records import record
 
@@ -87,6 +88,15 @@ class Effect(Term, Protocol):
         """How many numbers its own variables add to a draw, for each level."""
         return 0
 
+    @property
+    def unit(self) -> float:
+        """What a coefficient must be to move the predictor by about 1."""
+        return 1.0
+
+    def for_population(self, units: Units) -> Self:
+        """With whatever it must know of a whole population before it meets that one's rows."""
+        return self
+
     def columns(self, rows: Rows) -> Dense | ByLevel:
         """An indicator of each level."""
         return ByLevel(rows.grouped(self.grouping.key))
@@ -132,10 +142,10 @@ def draw_effects(
     effects: Sequence[Effect], rows: Rows, draws: Draws, rng: np.random.Generator
 ) -> dict[str, Floats]:
     """Each one's coefficients for these rows: fitted for a sampled level, else from the prior."""
-    drawn = {}
+    drawn: dict[str, Floats] = {}
     for effect in effects:
         levels = effect.levels_in(rows)
-        prior = effect.given(draws, levels, rng)
+        prior = effect.given({**draws, **drawn}, levels, rng)
         drawn[effect.variable] = fitted_or_new(draws[effect.variable], levels.seen, prior, rng)
     return drawn
 

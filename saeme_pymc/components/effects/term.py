@@ -6,7 +6,7 @@ a predictor. Another predictor, as for a noisy covariate, is the same sum with o
 """
 
 from collections.abc import Iterable
-from typing import NamedTuple, Protocol
+from typing import ClassVar, NamedTuple, Protocol
 
 import numpy as np
 from scipy import sparse
@@ -63,6 +63,8 @@ class ByLevel(NamedTuple):
 class Term(Protocol):
     """One part of a linear predictor."""
 
+    is_linear: ClassVar[bool] = False  # in what it reads, so that a population's means will do
+
     @property
     def variable(self) -> str:
         """The model's variable that holds its coefficients."""
@@ -72,7 +74,8 @@ class Term(Protocol):
         """The covariates in which rows must agree, beside their groups, before they are merged.
 
         The sampler's shortcut and a population's cells average every other covariate. So a term
-        must name here each covariate that ``columns`` uses, unless it is the fixed effects.
+        must name here each covariate that ``columns`` uses, unless it is the fixed effects or the
+        rows carry its columns (``block.py``).
         """
         return ()
 
@@ -89,6 +92,11 @@ def predictor(terms: Iterable[Term], rows: Rows, named: Named) -> Value:
 def covariates_read(terms: Iterable[Term]) -> list[int]:
     """Those that any of the terms reads."""
     return sorted({column for term in terms for column in term.reads})
+
+
+def covariates_curved(terms: Iterable[Term]) -> list[int]:
+    """Those whose means are not enough to give the terms' own."""
+    return covariates_read(term for term in terms if not term.is_linear)
 
 
 def intercept_levels(term: Term, rows: Rows) -> Coded | None:

@@ -24,6 +24,12 @@ def unit_variance(named: Named) -> Value:
     return named["sigma_unit"][..., None, None] ** 2
 
 
+def error_variance(mixture: Mixture, named: Named) -> Value:
+    """σ² times the square of each unit's spread."""
+    is_even = isinstance(mixture.spread, float)
+    return unit_variance(named) if is_even else unit_variance(named) * mixture.spread**2
+
+
 @record("gaussian_family")
 class Gaussian(Family, Likelihood):
     """y ~ Normal(mean, σ²). It is its own likelihood."""
@@ -68,11 +74,12 @@ class Gaussian(Family, Likelihood):
 
     def class_densities(self, outcome: Value, mixture: Mixture, named: Named, xp: Backend) -> Value:
         """Noisy covariates add to the variance."""
-        return densities.normal(mixture.mean - outcome, unit_variance(named) + mixture.variance, xp)
+        variance = error_variance(mixture, named) + mixture.variance
+        return densities.normal(mixture.mean - outcome, variance, xp)
 
     def replicate(self, mixture: Mixture, draws: Draws, rng: np.random.Generator) -> Floats:
         """Each unit's class and true covariates, and then its outcome."""
-        return self.draw(mixture.draw_linear(rng), mixture.size, draws, rng)[:, 0]
+        return rng.normal(mixture.draw_linear(rng), np.sqrt(error_variance(mixture, draws)))[:, 0]
 
     def expected(self, mixture: Mixture, draws: Draws) -> Floats:
         """The predictor itself."""
@@ -98,20 +105,21 @@ class Gaussian(Family, Likelihood):
 
     def place(self, outcome: Floats, mixture: Mixture, draws: Draws) -> Floats:
         """The chance of a lower outcome, in each class."""
-        return ndtr((outcome - mixture.mean) / np.sqrt(unit_variance(draws) + mixture.variance))
+        variance = error_variance(mixture, draws) + mixture.variance
+        return ndtr((outcome - mixture.mean) / np.sqrt(variance))
 
     def own_moments(self, outcome: Floats, mixture: Mixture, draws: Draws) -> Normal:
         """The outcome says something about a unit's true covariates."""
         if mixture.is_exact:
             return Normal(mixture.mean, 0.0)
-        noise, unknown = unit_variance(draws), np.maximum(mixture.variance, 0)
+        noise, unknown = error_variance(mixture, draws), np.maximum(mixture.variance, 0)
         pull = unknown / (unknown + noise)
         return Normal(mixture.mean + pull * (outcome - mixture.mean), pull * noise)
 
     def residuals(self, outcome: Floats, mixture: Mixture, draws: Draws) -> Residuals:
         """The normal score of each outcome's place in its mixture."""
         mean, between = mixture.over_classes(mixture.mean, np)
-        variance = unit_variance(draws) * mixture.spread**2 + mixture.variance
+        variance = error_variance(mixture, draws) + mixture.variance
         below = self.place(outcome, mixture, draws)
         place = mixture.over_classes(below, np).mean.mean(axis=(0, 1))
         return Residuals(

@@ -26,14 +26,23 @@ class Factors(NamedTuple):
 class Spread(Protocol):
     """A factor on each unit's error."""
 
-    parameters: ClassVar[tuple[str, ...]] = ()
+    is_even: ClassVar[bool] = False
+
+    @property
+    def parameters(self) -> tuple[str, ...]:
+        """The variables that get rows in ``Result.parameters``."""
+        return ()
 
     def variables(self, build: "Builder", units: Units) -> None:
         """Add its variables."""
         return
 
-    def index(self, units: Units) -> Floats:
-        """For each row, all that the factor reads of its covariates."""
+    def keys(self, units: Units) -> Floats:
+        """Rows × whatever they must share, beside the mean's covariates, to be merged."""
+        return np.zeros((len(units.area), 0))
+
+    def bins(self, units: Units, draws: Draws) -> Floats:
+        """A number that an area's rows share if their factors are close."""
         return np.zeros(len(units.area))
 
     def of(self, units: Units, named: Named, xp: Backend) -> Factors:
@@ -58,14 +67,40 @@ class Spread(Protocol):
 class Even(Spread):
     """All errors have one size."""
 
+    is_even = True
+
     def of(self, units: Units, named: Named, xp: Backend) -> Factors:
         """One."""
         return Factors(1.0, 0.0)
 
 
+class AreaSpread(Spread):
+    """Each area has an effect on the factor's logarithm, and these are partly pooled."""
+
+    rough: Floats  # each sampled area's log-size of its residuals, to guide the sampler
+    information: Floats
+
+    def add_areas(self, build: "Builder", shape: float | None = None) -> None:
+        """The effects and their standard deviation, whose prior is a gamma if it has a shape."""
+        sigma = build.scale("sigma_spread", width=0.3, start=0.1, label="sigma_spread", shape=shape)
+        hint = Hint(self.rough, self.information)
+        build.normal("spread_effect", Normal(0.0, sigma**2), hint, "sampled_area")
+
+    def for_areas(
+        self, draws: Draws, units: Units, seen: Ints, rng: np.random.Generator
+    ) -> dict[str, Floats]:
+        """A new area gets a fresh effect."""
+        prior = Normal(np.zeros(1), draws["sigma_spread"][:, None] ** 2)
+        return {"spread_effect": fitted_or_new(draws["spread_effect"], seen, prior, rng)}
+
+    def describe(self) -> list[str]:
+        """Their line."""
+        return ["spread_effect ~ Normal, with sd sigma_spread"]
+
+
 @record("area_spread")
-class ByArea(Spread):
-    """log(factor) = spread_effect[area] + spread_slope × index, with partly pooled effects.
+class ByArea(AreaSpread):
+    """log(factor) = spread_effect[area] + spread_slope × index.
 
     The index is the combination of the exact covariates that best predicts the size of the sample's
     residuals. It is squeezed into (−2, 2), so that a census's extreme covariates cannot blow the
@@ -74,7 +109,7 @@ class ByArea(Spread):
 
     direction: Floats  # takes the covariates to that combination in standard units
     centre: float
-    rough: Floats  # each sampled area's log-size of its residuals, to guide the sampler
+    rough: Floats
     information: Floats
 
     parameters = ("sigma_spread", "spread_slope")
@@ -83,14 +118,16 @@ class ByArea(Spread):
         """For each row."""
         return 2 * np.tanh((units.matrix @ self.direction - self.centre) / 2)
 
+    def bins(self, units: Units, draws: Draws) -> Floats:
+        """Half steps of the index."""
+        return np.round(2 * self.index(units))
+
     def variables(self, build: "Builder", units: Units) -> None:
-        """The areas' effects, their standard deviation, and the slope."""
-        sigma = build.scale("sigma_spread", width=0.3, start=0.1, label="sigma_spread")
+        """The areas' effects, and the slope."""
+        self.add_areas(build)
         default = {"dist": "Normal", "mu": 0.0, "sigma": 0.3}
         prior = build.priors.choose("spread_slope", "coefficient", default, in_paper=False)
         build.random("spread_slope", prior)
-        hint = Hint(self.rough, self.information)
-        build.normal("spread_effect", Normal(0.0, sigma**2), hint, "sampled_area")
 
     def of(self, units: Units, named: Named, xp: Backend) -> Factors:
         """The factors."""
@@ -105,32 +142,31 @@ class ByArea(Spread):
         logarithm += slope[:, None] * index
         return np.exp(logarithm, out=logarithm)
 
-    def for_areas(
-        self, draws: Draws, units: Units, seen: Ints, rng: np.random.Generator
-    ) -> dict[str, Floats]:
-        """A new area gets a fresh effect."""
-        prior = Normal(np.zeros(1), draws["sigma_spread"][:, None] ** 2)
-        return {"spread_effect": fitted_or_new(draws["spread_effect"], seen, prior, rng)}
-
     def describe(self) -> list[str]:
         """Two lines."""
         return [
             "each error is multiplied by exp(spread_effect[area] + spread_slope × an index of the "
             "unit's covariates)",
-            "spread_effect ~ Normal, with sd sigma_spread",
+            *super().describe(),
         ]
 
 
-def spread_by_area(units: Units, outcome: Floats, power: Floats, exact: Floats) -> ByArea:
-    """For a sample. ``exact`` is 1 for each column of its matrix that has no error, and else 0."""
+def rough_sizes(units: Units, outcome: Floats, power: Floats) -> tuple[Floats, ...]:
+    """Least-squares coefficients, each residual's relative size, and the areas' hints."""
     beta, sizes = _regression(units.matrix, outcome, power), np.bincount(units.area, power)
     residual = outcome - units.matrix @ beta
     residual -= (np.bincount(units.area, power * residual) / (sizes + 3))[units.area]
     size = np.abs(residual) / np.average(np.abs(residual), weights=power)
     rough = np.log((np.bincount(units.area, power * size) + 0.1) / (sizes + 0.1))
+    return beta, size, rough, _INFORMATION * sizes
+
+
+def spread_by_area(units: Units, outcome: Floats, power: Floats, exact: Floats) -> ByArea:
+    """For a sample. ``exact`` is 1 for each column of its matrix that has no error, and else 0."""
+    beta, size, rough, information = rough_sizes(units, outcome, power)
     centred = (units.matrix - units.matrix.mean(axis=0)) * exact * (np.ptp(units.matrix, 0) > 0)
     direction = _direction(centred, beta * exact, np.sqrt(size), power)
-    return ByArea(direction, float((units.matrix @ direction).mean()), rough, _INFORMATION * sizes)
+    return ByArea(direction, float((units.matrix @ direction).mean()), rough, information)
 
 
 def _direction(centred: Floats, beta: Floats, size: Floats, power: Floats) -> Floats:

@@ -1,7 +1,10 @@
 """A table of areas in; checked arrays and the model's components out."""
 
+from dataclasses import replace
+
 from saeme_pymc.components.covariates.covariates import AreaCovariates
 from saeme_pymc.components.effects.effect import Effect
+from saeme_pymc.components.effects.named import formula_effects
 from saeme_pymc.components.outcomes.transform import Linked, Transform
 from saeme_pymc.errors import InputError, counted, listing
 from saeme_pymc.inputs.area_reader import AreaReader
@@ -46,6 +49,25 @@ def check_formula(formula: Formula) -> None:
         )
     for term in formula.noisy:
         term.allow_only(("var", "se", "moe", "cov"), "area_level")
+
+
+def effects_of(reader: AreaReader, areas: Areas, own: Effect) -> tuple[Effect, ...]:
+    """The areas' own, and the formula's."""
+    formula = reader.design.formula
+    if formula.area_means is not None:
+        raise InputError(
+            "area_means() is for unit_level. Here the covariates are the areas' own already, so "
+            "leave it out."
+        )
+    if own_slopes := [term.text for term in formula.slopes if term.group == (reader.area,)]:
+        raise InputError(
+            f"{listing(own_slopes)} gives each area a slope of its own, which needs its units. Use "
+            "unit_level, or a larger grouping such as a region. Over time, an area's drift "
+            "already lets its trend differ."
+        )
+    design = replace(reader.design, names=areas.names)  # masked records add columns
+    sampled = replace(areas.take(areas.sampled), groups=reader.groups)
+    return (own, *formula_effects(design, sampled, reader.groups, reader.area, own))
 
 
 def check_gaps(areas: Areas, covariates: AreaCovariates) -> None:

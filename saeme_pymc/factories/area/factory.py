@@ -8,12 +8,12 @@ from saeme_pymc.baselines.area_survey import area_survey
 from saeme_pymc.building.priors import GivenPriors, Kind, Prior, Priors
 from saeme_pymc.components.covariates.exact import Exact
 from saeme_pymc.components.covariates.noisy_areas import ErrorsName, errors_named
-from saeme_pymc.components.effects.named import area_effect, group_effects
+from saeme_pymc.components.effects.named import area_effect
 from saeme_pymc.components.effects.temporal import DynamicsName, dynamics_named
 from saeme_pymc.components.outcomes.named import TransformName, transform_named
 from saeme_pymc.errors import InputError, read_flag
 from saeme_pymc.factories.area.blueprint import area_blueprint
-from saeme_pymc.factories.area.data import AreaData, check_formula
+from saeme_pymc.factories.area.data import AreaData, check_formula, effects_of
 from saeme_pymc.factories.area.hierarchy import hierarchy
 from saeme_pymc.factories.area.panel.factory import panel_model
 from saeme_pymc.factories.area.predict import AreaHook
@@ -169,9 +169,7 @@ def area_level(
         covariates, method = Exact(), "Bayesian Fay–Herriot model"
     effect = area_effect(*areas.distinct(), neighbours, heavy_tails)
     keeps_means = not (read_flag("marginalise", marginalise) and link.is_normal)
-    read = AreaData(
-        reader, areas, link, covariates, (effect, *group_effects(reader.groups)), keeps_means
-    )
+    read = AreaData(reader, areas, link, covariates, effects_of(reader, areas, effect), keeps_means)
     if time is not None:
         return panel_model(read, drift, chosen, notes)
     return area_model(method, read, chosen, notes)

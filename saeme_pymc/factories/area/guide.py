@@ -10,6 +10,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from saeme_pymc.arrays import Floats, Named, Value
+from saeme_pymc.components.effects.block import Block
 from saeme_pymc.components.effects.effect import Effect
 from saeme_pymc.factories.area.data import AreaData
 from saeme_pymc.numerics.normals import Hint, Information, RoughFit
@@ -63,7 +64,8 @@ def guide_for(data: AreaData, rough: RoughFit, weigh: Weighting | None = None) -
     few: list[Effect] = [
         effect
         for effect in sorted(data.effects[1:], key=lambda effect: len(effect.grouping.sampled))
-        if effect.is_exchangeable and len(effect.grouping.sampled) <= _FEW_LEVELS
+        if isinstance(effect, Block)
+        or (effect.is_exchangeable and len(effect.grouping.sampled) <= _FEW_LEVELS)
     ]
     if not few and bias_scale is None and weigh is None:
         return Guide([], [], rough.target, rough.spread)

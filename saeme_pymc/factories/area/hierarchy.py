@@ -15,11 +15,10 @@ from saeme_pymc.building.builder import Builder, new_model
 from saeme_pymc.building.priors import Priors
 from saeme_pymc.components.effects.effect import add_effect
 from saeme_pymc.components.effects.fixed import Fixed
-from saeme_pymc.components.effects.term import intercept_levels, predictor
+from saeme_pymc.components.effects.term import ByLevel, Dense, predictor
 from saeme_pymc.factories.area.conditionals import direct_bias
 from saeme_pymc.factories.area.data import AreaData
 from saeme_pymc.factories.area.guide import Guide, Weighting, guide_for
-from saeme_pymc.inputs.groupings import Coded
 from saeme_pymc.numerics.normals import Hint, Normal, RoughFit
 
 
@@ -80,20 +79,22 @@ def add_groups(build: Builder, data: AreaData, rest: Normal, guide: Guide, sprea
     for effect in order:
         if effect not in guide.effects:
             own = Hint(y - mean, 1 / (rest.variance + psi))
-            hint = _by_level(own, intercept_levels(effect, sampled))
+            hint = _by_level(own, effect.columns(sampled))
             prior = add_effect(build, effect, spread)
             build.normal(effect.variable, prior, hint, effect.grouping.dim)
         mean = mean + predictor([effect], sampled, build.named)
     return mean
 
 
-def _by_level(hint: Hint, group: Coded | None) -> Hint:
-    """The areas' hints, pooled within each level. Only intercepts get any."""
-    if group is None:
+def _by_level(hint: Hint, columns: Dense | ByLevel) -> Hint:
+    """The areas' hints, pooled within each level. Dense columns get none."""
+    if isinstance(columns, Dense):
         return Hint(0.0, 0.0)
-    codes, zeros = group.codes, pt.zeros(int(group.codes.max()) + 1)
-    precision = pt.inc_subtensor(zeros[codes], hint.precision)
-    return Hint(pt.inc_subtensor(zeros[codes], hint.value * hint.precision) / precision, precision)
+    codes, x = columns.group.codes, 1.0 if columns.covariate is None else columns.covariate
+    zeros = pt.zeros(int(codes.max()) + 1)
+    precision = pt.inc_subtensor(zeros[codes], hint.precision * x**2) + 1e-300
+    total = pt.inc_subtensor(zeros[codes], hint.value * hint.precision * x)
+    return Hint(total / precision, precision)
 
 
 def sampling_model(build: Builder, data: AreaData, theta: Normal) -> None:

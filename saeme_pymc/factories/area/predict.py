@@ -22,6 +22,7 @@ from saeme_pymc.factories.area.conditionals import (
     true_covariate,
 )
 from saeme_pymc.factories.area.data import AreaData, check_gaps
+from saeme_pymc.factories.smooths import outside_notes, shares_outside, smooth_tables
 from saeme_pymc.inputs.area_checks import prediction_notes
 from saeme_pymc.inputs.areas import Areas
 from saeme_pymc.inputs.labels import positions
@@ -69,7 +70,8 @@ class AreaHook:
     def findings(self, draws: Draws, rng: np.random.Generator) -> Findings:
         """The draws of every area in the data."""
         areas, transform = self.data.areas, self.data.transform
-        drawn = self._draw(areas, draws, rng)
+        drawn, effects = self._draw(areas, draws, rng), self.data.effects
+        outside = shares_outside(effects, areas.matrix, np.ones(len(areas.index)))
         return Findings(
             theta=drawn.theta,
             index=areas.index,
@@ -78,7 +80,8 @@ class AreaHook:
             observed=areas.direct[areas.sampled],
             observed_axes={"sampled_area": areas.index[areas.sampled]},
             extras=areas.extras(),
-            tables={"residuals": drawn.residuals},
+            tables={"residuals": drawn.residuals} | smooth_tables(effects, draws, outside),
+            notes=outside_notes(outside, int(areas.sampled.sum())),
             context=Context(
                 *of_areas(self.data.reader, areas, transform),
                 predictor=self,

@@ -9,11 +9,11 @@ from saeme_pymc.baselines.area_survey import area_survey
 from saeme_pymc.building.priors import GivenPriors, Kind, Prior, Priors
 from saeme_pymc.components.covariates.exact import Exact
 from saeme_pymc.components.covariates.noisy_areas import Structural
-from saeme_pymc.components.effects.named import area_effect, group_effects
+from saeme_pymc.components.effects.named import area_effect
 from saeme_pymc.components.outcomes.named import TransformName, transform_named
 from saeme_pymc.errors import InputError, listing
 from saeme_pymc.factories.area.blueprint import area_blueprint
-from saeme_pymc.factories.area.data import AreaData
+from saeme_pymc.factories.area.data import AreaData, effects_of
 from saeme_pymc.factories.area.predict import AreaHook
 from saeme_pymc.factories.masked.data import masked_reader
 from saeme_pymc.factories.masked.describe import describe, title
@@ -177,7 +177,7 @@ def masked_area_level(
     notes = [*check_areas(areas, reader), *notes]
     effect = area_effect(areas.index, areas.index[areas.sampled], neighbours, heavy_tails)
     covariates = Structural() if areas.noisy else Exact()
-    effects = (effect, *group_effects(reader.groups))
+    effects = effects_of(reader, areas, effect)
     read = AreaData(reader, areas, link, covariates, effects, keeps_means=not link.is_normal)
     hook, lines = (MaskedHook(read, masked), describe(masked)) if masked else (AreaHook(read), [])
     blueprint = area_blueprint(title(parsed, masking), hook, chosen, notes, lines)

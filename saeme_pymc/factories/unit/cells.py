@@ -1,6 +1,6 @@
 """A sample with its rows merged, so that cost follows the information and not the rows."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -25,7 +25,9 @@ class CrossProducts(NamedTuple):
     """All that a normal likelihood reads: the cells' means, and the scatter around them."""
 
     cells: Sample
-    within: Floats  # R, such that R'R is the scatter of the columns (covariates, outcome)
+    # R, such that R'R is the scatter: its columns for each variable, and those of the outcome.
+    within: dict[str, Floats]
+    outcome: Floats
 
 
 def distinct(data: UnitData) -> Distinct:
@@ -53,18 +55,30 @@ def sums(sample: Sample) -> Sample:
     return replace(sample, units=units, outcome=outcome, powers=None, columns={})
 
 
-def cross_products(sample: Sample, terms: Iterable[Term]) -> CrossProducts:
+def cross_products(sample: Sample, terms: Sequence[Term]) -> CrossProducts:
     """A cell's units share their groups, their written categories and all that the terms read."""
     units, power = sample.units, sample.power
     cell, first = units.cells([*units.categories.T, *units.matrix.T[covariates_read(terms)]])
-    cells, columns = _merged(sample, cell, first), np.column_stack([units.matrix, sample.outcome])
+    blocks_of = {t.variable: units.blocks[t.variable] for t in terms if t.variable in units.blocks}
+    parts = {"beta": units.matrix, **blocks_of}
+    cells, columns = (
+        _merged(sample, cell, first),
+        np.column_stack([*parts.values(), sample.outcome]),
+    )
     means = group_sums(cell, columns * power[:, None], len(first)) / cells.power[:, None]
     within = np.zeros((0, columns.shape[1]))
     for block in blocks(len(cell), columns.shape[1]):
         centred = (columns[block] - means[cell[block]]) * np.sqrt(power[block, None])
         within = np.linalg.qr(np.vstack([within, centred]), mode="r")
-    averaged = replace(cells.units, matrix=means[:, :-1])
-    return CrossProducts(replace(cells, units=averaged, outcome=means[:, -1]), within)
+
+    def by_variable(values: Floats) -> dict[str, Floats]:
+        ends = np.cumsum([part.shape[1] for part in parts.values()])
+        return dict(zip(parts, np.split(values, ends, axis=1), strict=False))
+
+    averages = by_variable(means)
+    averaged = replace(cells.units, matrix=averages.pop("beta"), blocks=averages)
+    cells = replace(cells, units=averaged, outcome=means[:, -1])
+    return CrossProducts(cells, by_variable(within), within[:, -1])
 
 
 def _alike(sample: Sample, keys: Iterable[Floats]) -> tuple[Ints, Ints]:

@@ -16,6 +16,7 @@ from saeme_pymc.components.outcomes.own_scale import OwnScale, moment_table
 from saeme_pymc.components.outcomes.spreads import Even, Spread
 from saeme_pymc.components.scales.scale import Scale, Unchanged
 from saeme_pymc.inputs.samples import Sample
+from saeme_pymc.inputs.units import Units
 from saeme_pymc.records import record
 
 
@@ -73,6 +74,10 @@ class UnitData:
     def of_population(self) -> "UnitData":
         """Without the effects that only the sample has."""
         return replace(self, effects=tuple(e for e in self.effects if e.in_population))
+
+    def for_population(self, units: Units) -> "UnitData":
+        """Ready to meet the rows of this whole population, in any parts."""
+        return replace(self, effects=tuple(e.for_population(units) for e in self.effects))
 
     @property
     def covariates(self) -> tuple[UnitCovariates, ...]:

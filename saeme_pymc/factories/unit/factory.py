@@ -59,6 +59,7 @@ def unit_level(
     power: float | None = None,
     validation: Validation | None = None,
     design: Design | None = None,
+    spread: str | None = None,
 ) -> Model:
     """The nested-error model, with categories that may be wrong and numbers that may be noisy.
 
@@ -73,7 +74,9 @@ def unit_level(
         Such as ``"y ~ x + mc(z) + me(w, var=w_var)"``. ``me(w, true_var=4)`` gives the variance
         of the true values instead of the error's. ``me(w, per="area")`` is one true value for
         each area, which every unit measures with error. ``(1 | g)`` and ``(1 | g:h)`` add a
-        normal effect for each group, beside the area's own.
+        normal effect for each group, beside the area's own, and ``(1 + x | g)`` a slope too.
+        ``s(x)`` and ``s(lon, lat)`` are smooths. ``area_means()`` adds the population's area means
+        of the covariates.
     sample
         One row for each sampled unit.
     area
@@ -133,6 +136,9 @@ def unit_level(
         for the others, or a table of other units with the columns ``true`` and ``observed``.
     design
         A ``sae.Design``, in place of the keywords that name its columns.
+    spread
+        Terms such as ``"age + rural"``, for a log-linear model of a continuous outcome's error.
+        Each area has a partly pooled effect on it too, and ``"1"`` gives only those.
 
     Returns
     -------
@@ -168,7 +174,7 @@ def unit_level(
     given = Priors(priors, _PAPER)
     if given.is_paper and robust is None:  # the paper's form goes with its priors
         robust = False
-    options = OutcomeOptions(family, robust, transform, residuals, Constants(shift, power))
+    options = OutcomeOptions(family, robust, transform, residuals, Constants(shift, power), spread)
     asked = asked_family(options, misclassified=bool(parse(formula).misclassified))
     short = Design(weight=weight, strata=strata, cluster=cluster, cluster_size=cluster_size)
     design, listed = one_design(design, short), one_population(population, count, population_labels)
@@ -186,6 +192,7 @@ def unit_level(
         validation=validation,
         neighbours=neighbours,
         heavy_tails=heavy_tails,
+        spread=spread,
         priors=given,
     )
     unused = unused_notes(design, "unit_level", DESIGN_PARTS)

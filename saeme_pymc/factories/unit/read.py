@@ -16,8 +16,10 @@ from saeme_pymc.components.covariates.misclassified import (
     concentrations,
 )
 from saeme_pymc.components.covariates.noisy_units import NoisyUnits
+from saeme_pymc.components.effects.area_means import area_means_of
+from saeme_pymc.components.effects.block import with_blocks
 from saeme_pymc.components.effects.effect import Effect
-from saeme_pymc.components.effects.named import area_effect, group_effects
+from saeme_pymc.components.effects.named import area_effect, formula_effects
 from saeme_pymc.components.outcomes.family import Family
 from saeme_pymc.components.outcomes.named import likelihood_of
 from saeme_pymc.errors import InputError, check_choice, held_warnings, listing
@@ -34,6 +36,7 @@ from saeme_pymc.inputs.samples import (
     sample_of,
 )
 from saeme_pymc.inputs.sampling_design import Design
+from saeme_pymc.inputs.spread import with_spread
 from saeme_pymc.inputs.table import Table, table_of
 from saeme_pymc.inputs.transition import check_invertible
 from saeme_pymc.inputs.trials import Trials
@@ -82,6 +85,7 @@ def read(
     validation: Validation | None,
     neighbours: Neighbours | None,
     heavy_tails: bool,
+    spread: str | None,
     priors: Priors,
 ) -> Inputs:
     """``unit_level`` describes the arguments."""
@@ -90,6 +94,8 @@ def read(
     plain = sample_of(design, matrix, table, count, labels, trials)
     _check_outcome(plain, table, family)
     sample, notes = _with_survey(plain, table, survey)
+    if spread is not None:
+        sample = with_spread(sample, table, spread)
     validated = read_validation(validation, design, table)
     sample = replace(sample, units=replace(sample.units, validated=validated.in_sample))
     categories = _read_categories(sample, transition, family, priors, validated.outside)
@@ -101,7 +107,10 @@ def read(
     notes += on_reading
     areas = sample.units.areas if listed is None else listed.units.areas
     own = area_effect(areas, sample.units.areas, neighbours, heavy_tails)
-    effects = (own, *group_effects(plain.units.groups))
+    effects = (own, *formula_effects(design, plain.units, plain.units.groups, area, own))
+    if (averaged := design.formula.area_means) is not None:
+        effects += (area_means_of(averaged, design, plain.units, listed and listed.units),)
+    sample = replace(sample, units=with_blocks(sample.units, effects))
     notes += lookalike_notes(sample.units.areas, area)
     for name, group in sample.units.groups.items():
         notes += lookalike_notes(group.levels, name)

@@ -20,6 +20,7 @@ from saeme_pymc.factories.area.panel.equations import Equations, Series
 from saeme_pymc.factories.area.panel.notes import faint_drift_notes, shock_notes
 from saeme_pymc.factories.area.panel.outcomes import Outcomes, scores
 from saeme_pymc.factories.area.predict import equal_rows
+from saeme_pymc.factories.smooths import outside_notes, shares_outside, smooth_tables
 from saeme_pymc.inputs.area_checks import prediction_notes
 from saeme_pymc.inputs.areas import Areas
 from saeme_pymc.inputs.labels import row_positions
@@ -68,6 +69,7 @@ class PanelHook:
             residuals += sums / count
         table = pd.DataFrame(residuals.T, areas.index[areas.sampled], ["fitted", "residual"])
         panel = data.panel
+        outside = shares_outside(data.effects, areas.matrix, np.ones(len(areas.index)))
         return Findings(
             theta=theta,
             index=areas.index,
@@ -76,8 +78,9 @@ class PanelHook:
             observed=Outcomes(equations).on_grid(data.sampled.direct),
             observed_axes={"sampled_area": panel.areas[sampled], "period": panel.periods.labels},
             extras=areas.extras(),
-            tables={"residuals": table},
-            notes=shock_notes(panel.take(areas.sampled), residuals[1])
+            tables={"residuals": table} | smooth_tables(data.effects, draws, outside),
+            notes=outside_notes(outside, len(table))
+            + shock_notes(panel.take(areas.sampled), residuals[1])
             + faint_drift_notes(data, draws),
             context=Context(
                 *of_areas(data.reader, areas, data.transform),

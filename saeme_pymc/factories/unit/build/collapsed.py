@@ -14,7 +14,7 @@ from saeme_pymc.numerics import densities
 
 def collapsed_density(data: UnitData, named: Named) -> Value:
     """Of the outcomes and the written covariates together."""
-    if data.is_exact and data.likelihood.is_normal_mixture:
+    if data.is_exact and data.likelihood.is_normal_mixture and data.spread.is_even:
         return _from_cross_products(data, cross_products(data.sample, data.terms), named)
     if data.is_exact and (of_sums := data.family.of_sums()) is not None:
         return _from_sums(data, of_sums, named)
@@ -24,7 +24,7 @@ def collapsed_density(data: UnitData, named: Named) -> Value:
 def _from_cross_products(data: UnitData, found: CrossProducts, named: Named) -> Value:
     cells, variance = found.cells, named["sigma_unit"] ** 2
     between = mixture_of(data, cells.units, named, pt).mean[0] - cells.outcome
-    within = named["beta"] @ found.within[:, :-1].T - found.within[:, -1]
+    within = sum(named[name] @ part.T for name, part in found.within.items()) - found.outcome
     squares = (between**2 * cells.power).sum() + (within**2).sum()
     return -0.5 * (squares / variance + cells.power.sum() * pt.log(2 * np.pi * variance))
 

@@ -13,6 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from saeme_pymc.arrays import Bools, Floats, Ints, Named, Value
+from saeme_pymc.components.effects.block import Block
 from saeme_pymc.components.effects.effect import Effect
 from saeme_pymc.components.effects.term import intercept_levels
 from saeme_pymc.factories.unit.choose.pilot import Pilot, integrated, pilot_fit
@@ -77,7 +78,8 @@ def guide_for(data: UnitData) -> Guide:
 
 
 def _can_rotate(effect: Effect) -> bool:
-    return effect.is_exchangeable and len(effect.grouping.sampled) <= _FEW_LEVELS
+    is_few = isinstance(effect, Block) or len(effect.grouping.sampled) <= _FEW_LEVELS
+    return effect.is_exchangeable and is_few
 
 
 def _dense_lead(pilot: Pilot, names: list[str]) -> Lead:

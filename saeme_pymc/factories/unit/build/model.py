@@ -77,4 +77,6 @@ def _outcome_settings(data: UnitData) -> dict[str, str]:
     if not data.likelihood.is_linear:
         return {}
     modelled = data.scale.describe(data.sample.design.formula.outcome)
-    return {"modelled": modelled, "residuals": data.continuous.residuals_name}
+    settings = {"modelled": modelled, "residuals": data.continuous.residuals_name}
+    spread = data.sample.spread
+    return settings if spread is None else settings | {"spread": " + ".join(spread.names)}

@@ -12,6 +12,7 @@ from saeme_pymc.components.covariates.shares import Shares
 from saeme_pymc.components.outcomes.family import Family
 from saeme_pymc.components.outcomes.flexible import Flexible
 from saeme_pymc.components.outcomes.gaussian import Gaussian
+from saeme_pymc.components.outcomes.modelled_spread import modelled_spread
 from saeme_pymc.components.outcomes.named import family_named
 from saeme_pymc.components.outcomes.spreads import Even, Spread, spread_by_area
 from saeme_pymc.errors import InputError, check_choice, listing, read_flag
@@ -33,6 +34,7 @@ class OutcomeOptions(NamedTuple):
     transform: str | None
     residuals: ResidualsName | None
     constants: Constants
+    spread: str | None = None
 
 
 def asked_family(options: OutcomeOptions, misclassified: bool) -> Family:
@@ -40,7 +42,9 @@ def asked_family(options: OutcomeOptions, misclassified: bool) -> Family:
     check_choice("residuals", options.residuals, (None, "normal", "flexible"))
     robust = options.robust is not None and read_flag("robust", options.robust)
     family = family_named(options.family, robust, misclassified=misclassified)
-    asked = [name for name in ("transform", "residuals") if getattr(options, name) is not None]
+    asked = [
+        name for name in ("transform", "residuals", "spread") if getattr(options, name) is not None
+    ]
     if asked and not isinstance(family, Gaussian):
         raise InputError(
             f"{asked[0]}= is for a continuous outcome, and family={options.family!r} has a link "
@@ -51,19 +55,25 @@ def asked_family(options: OutcomeOptions, misclassified: bool) -> Family:
             "robust=True models only the outcome's mean, while a transform or flexible residuals "
             "need its whole distribution. Leave robust out, and use residuals='flexible'."
         )
+    if robust and options.spread is not None:
+        raise InputError(
+            "robust=True models only the outcome's mean, so it has no spread. Leave one out."
+        )
     by_default = options.residuals is None and options.transform is not None
     return Flexible() if options.residuals == "flexible" or by_default else family
 
 
 def form_of(sample: Sample, shares: Shares, asked: Family, options: OutcomeOptions) -> Form:
     """The form that suits the outcome, if that was left open, and else the one asked for."""
-    is_open = all(x is None for x in (options.robust, options.residuals, options.transform))
+    is_open = all(
+        x is None for x in (options.robust, options.residuals, options.transform, options.spread)
+    )
     if is_open and shares.categories.columns and isinstance(asked, Gaussian):
         return suited_form(sample, shares)
     if not isinstance(asked, Flexible):
         return Form(asked, shares, None, [])
     outcome, notes = sample.design.formula.outcome, []
-    if options.transform is None and not _is_evenly_spread(sample):
+    if options.transform is None and options.spread is None and not _is_evenly_spread(sample):
         notes.append(
             Notice(
                 "uneven_spread",
@@ -109,7 +119,9 @@ def _go_together(level: Floats, spread: Floats) -> bool:
 
 
 def spread_of(sample: Sample, family: Family, categories: Misclassified) -> Spread:
-    """Flexible errors under a transform have a size of their own in each area."""
+    """The one asked for. Else flexible errors under a transform have a size in each area."""
+    if sample.spread is not None:
+        return modelled_spread(sample)
     if not isinstance(family, Flexible) or sample.untransformed is None:
         return Even()
     if "spread" in sample.units.groups:

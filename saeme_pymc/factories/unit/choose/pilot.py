@@ -48,27 +48,31 @@ def pilot_fit(sample: Sample, family: Family, effects: Sequence[Effect]) -> Pilo
     likelihood, link = likelihood_of(family), family.link
     rough = likelihood.rough_fit(sample.outcome, sample.units.size, sample.units.matrix)
     if likelihood.is_linear:
-        rows, within = cross_products(sample, effects)
+        rows, scattered, left = cross_products(sample, effects)
     else:
-        rows, within = distinct_as_written(sample), np.zeros((0, rough.matrix.shape[1] + 1))
+        rows, left = distinct_as_written(sample), np.zeros(0)
+        scattered = {"beta": rough.matrix[:0]}
+    within = scattered["beta"]
     y, size, total = rows.outcome, rows.units.size, rows.power.sum()
-    scatter = np.vstack([rows.units.matrix * np.sqrt(rows.power)[:, None], within[:, :-1]])
+    scatter = np.vstack([rows.units.matrix * np.sqrt(rows.power)[:, None], within])
     triangle = np.linalg.qr(scatter, mode="r") / np.sqrt(total)
-    basis = solve_triangular(triangle, np.vstack([rows.units.matrix, within[:, :-1]]).T, 1).T
+    basis = solve_triangular(triangle, np.vstack([rows.units.matrix, within]).T, 1).T
     start = rough.target.mean() * (rows.power @ basis[: len(y)]) / total
-    columns, places = _columns(effects, rows, basis)
+    columns, places = _columns(effects, rows, basis, scattered)
 
     overall = (rows.power @ y) / (rows.power @ size)
     linear = link.forward((y + overall / 2) / (size + 0.5))
     dispersion = float(np.mean(rough.noise_var)) if likelihood.is_linear else 1.0
-    prior = np.full(columns.shape[1], (2 / rough.spread) ** 2)
-    prior[places["beta"]] = (_WIDTH * rough.spread) ** -2
+    spreads = {effect.variable: rough.spread * effect.unit for effect in effects}
+    prior = np.full(columns.shape[1], (_WIDTH * rough.spread) ** -2)
+    for name, spread in spreads.items():
+        prior[places[name]] = (2 / spread) ** 2
     for _ in range(_STEPS):
         mean = link.inverse(linear)
         slope = np.maximum(link.slope(mean) * size, 1e-9)
         working, weights = linear + (y - mean * size) / slope, rows.power * slope / dispersion
         all_weights = np.append(weights, np.full(len(within), 1 / dispersion))
-        target = np.append(working, within[:, -1]) - basis @ start
+        target = np.append(working, left) - basis @ start
         both = sparse.hstack([columns, sparse.csr_array(target[:, None])], format="csr")
         products = (both.T @ (both * all_weights[:, None])).tocsc()
         mode = integrated(products, prior, np.ones(len(prior), dtype=bool))[1][:, -1]
@@ -77,7 +81,7 @@ def pilot_fit(sample: Sample, family: Family, effects: Sequence[Effect]) -> Pilo
             rows, working, weights, triangle, start, products, prior, places, mode, dispersion
         )
 
-        prior, used = _new_prior(pilot, rough.spread)
+        prior, used = _new_prior(pilot, spreads)
         change = np.abs(np.log(prior / pilot.prior)).max()
         if family.parameters:
             ratio = all_weights @ (target - fitted) ** 2 / max(total - used, total / 10)
@@ -106,24 +110,26 @@ def integrated(products: sparse.csc_array, prior: Floats, gone: Bools) -> tuple[
 
 
 def _columns(
-    effects: Sequence[Effect], rows: Sample, basis: Floats
+    effects: Sequence[Effect], rows: Sample, basis: Floats, within: dict[str, Floats]
 ) -> tuple[sparse.csr_array, dict[str, slice]]:
     parts, places, first = [], {}, 0
     for effect in effects:
         part = effect.columns(rows.units).as_sparse()
-        part.resize((len(basis), part.shape[1]))  # an effect is constant within a cell
+        if effect.variable in within:
+            part = sparse.vstack([part, sparse.csr_array(within[effect.variable])], format="csr")
+        part.resize((len(basis), part.shape[1]))  # any other is constant within a cell
         parts.append(part)
         places[effect.variable] = slice(first, first := first + part.shape[1])
     places["beta"] = slice(first, first + basis.shape[1])
     return sparse.hstack([*parts, sparse.csr_array(basis)], format="csr"), places
 
 
-def _new_prior(pilot: Pilot, spread: float) -> tuple[Floats, float]:
+def _new_prior(pilot: Pilot, spreads: dict[str, float]) -> tuple[Floats, float]:
     """The effects' precisions from their modes, and the degrees of freedom that are used."""
     information, prior = pilot.products.diagonal()[:-1], pilot.prior.copy()
     used = information / (information + prior)
-    for name, place in pilot.places.items():
-        if name != "beta":
-            squares = float(pilot.mode[place] @ pilot.mode[place])
-            prior[place] = 1 / max(squares / max(used[place].sum(), 1e-9), (spread / 20) ** 2)
+    for name, spread in spreads.items():
+        place = pilot.places[name]
+        squares = float(pilot.mode[place] @ pilot.mode[place])
+        prior[place] = 1 / max(squares / max(used[place].sum(), 1e-9), (spread / 20) ** 2)
     return prior, float(used.sum())

@@ -20,6 +20,7 @@ from saeme_pymc.components.outcomes.spreads import Even
 from saeme_pymc.errors import InputError, listing
 from saeme_pymc.factories.unit.data import UnitData
 from saeme_pymc.factories.unit.hierarchy import mixture_of
+from saeme_pymc.factories.unit.predict.inequality import inequality_check
 from saeme_pymc.factories.unit.predict.means import PopulationMeans
 from saeme_pymc.factories.unit.predict.population import target_of
 from saeme_pymc.factories.unit.predict.response import fitted_values, pull_on_posterior
@@ -27,6 +28,7 @@ from saeme_pymc.factories.unit.predict.unnamed import UnnamedClusters, unnamed_n
 from saeme_pymc.inputs.populations import require_labels
 from saeme_pymc.inputs.samples import Sample
 from saeme_pymc.inputs.units import Units
+from saeme_pymc.notices import Notice
 from saeme_pymc.numerics.blocks import draws_in
 from saeme_pymc.progress import running_bar
 from saeme_pymc.results.context import GroupMeans
@@ -76,6 +78,7 @@ def simulated(data: UnitData, draws: Draws, request: Request, rng: np.random.Gen
     sample, where, wanted = data.sample, request.where, list(request.indicators.values())
     require_labels(sample)
     census = read_census(request.population, sample, request.columns, where.progress)
+    data = data.for_population(census.summary)
     target = target_of(census.summary, census.columns, data, is_linear=False)
     means = PopulationMeans(data, target._replace(sampled=np.full(len(sample.outcome), -1)))
     backward, whole = (
@@ -112,10 +115,15 @@ def simulated(data: UnitData, draws: Draws, request: Request, rng: np.random.Gen
     if request.line.share is not None:
         tables["line"] = line_table(lines)
     notes += unnamed_notes(sample, summary)
+    uneven: list[Notice] = []
+    if any(one.is_inequality for one in wanted):
+        more, uneven = inequality_check(data, draws, for_checks)
+        tables |= more
     found, index, fitted = {}, census.groups.levels, fitted_values(data, draws)[0]
     for (key, one), theta in zip(request.indicators.items(), figures, strict=True):
         own = undefined_notes(key, theta, index) + (beside.line_notes() if one.needs_line else [])
         own += ceiling_notes(key, one, theta, index, data.scale.bounds[1])
+        own += uneven if one.is_inequality else []
         columns, response = beside.columns(one), None
         if one.pooling != "none" and beside.groups is not None:
             pull = pull_on_posterior(data, draws, theta, beside.groups, fitted)

@@ -8,7 +8,8 @@ from scipy import stats
 
 from saeme_pymc.arrays import Draws, Floats
 from saeme_pymc.components.covariates.misclassified import Misclassified, transition_name
-from saeme_pymc.components.outcomes.gaussian import unit_variance
+from saeme_pymc.components.effects.area_means import usable_means
+from saeme_pymc.components.outcomes.gaussian import error_variance
 from saeme_pymc.components.outcomes.likelihood import Residuals
 from saeme_pymc.components.outcomes.links import Link
 from saeme_pymc.components.outcomes.mixture import Mixture
@@ -16,6 +17,7 @@ from saeme_pymc.errors import listing
 from saeme_pymc.factories.unit.choose.normality import Normals, mixture_p_values
 from saeme_pymc.factories.unit.data import UnitData
 from saeme_pymc.factories.unit.hierarchy import mixture_of
+from saeme_pymc.inputs.labels import positions
 from saeme_pymc.inputs.samples import Sample
 from saeme_pymc.inputs.unit_survey import CLUSTER
 from saeme_pymc.inputs.units import Units
@@ -24,6 +26,7 @@ from saeme_pymc.numerics.groups import distinct_rows
 from saeme_pymc.numerics.normals import Normal
 
 _FEWEST_FOR_SHAPE = 30
+_FEWEST_FOR_MEANS, _SURE_OF_MEANS, _LEFT_BY_MEANS = 10, 0.001, 0.8
 _ALARM = 0.015  # for each of two tests
 
 
@@ -119,6 +122,35 @@ def _between_pieces(sample: Sample, weighted: Units, residuals: Residuals, draws
     return pooled * squares(weighted.size) + unknown * squares(residuals.slope)
 
 
+def area_means_notes(data: UnitData, population: Units, residuals: pd.Series) -> list[Notice]:
+    """Say so if the population's means of the covariates clearly explain the areas' residuals."""
+    design, sampled = data.sample.design, data.sample.units
+    covariates, known = usable_means(design, sampled, population), residuals.notna().to_numpy()
+    freedom = known.sum() - len(covariates) - 1
+    if design.formula.area_means is not None or not covariates or freedom < _FEWEST_FOR_MEANS:
+        return []
+    place = positions(sampled.areas, population.areas, "the sample", "the population")[known]
+    means, r = (
+        population.means(population.matrix[:, covariates])[place],
+        residuals[known].to_numpy(),
+    )
+    means, r = means - means.mean(axis=0), r - r.mean()
+    means /= np.maximum(np.linalg.norm(means, axis=0), 1e-300)
+    left = np.sum((r - means @ np.linalg.lstsq(means, r, rcond=1e-9)[0]) ** 2) / freedom
+    explained = r @ r - left * freedom
+    p_value = stats.f.sf(explained / len(covariates) / max(left, 1e-300), len(covariates), freedom)
+    if p_value > _SURE_OF_MEANS or left > _LEFT_BY_MEANS * r.var(ddof=1):
+        return []
+    return [
+        Notice(
+            "area_means_would_help",
+            f"The population's area means of the covariates explain {explained / (r @ r):.0%} of "
+            "how the areas depart from the regression. So the highest and lowest areas are pulled "
+            "too far in, and so are those with no sample. Add area_means() to the formula.",
+        )
+    ]
+
+
 def shape_notes(data: UnitData, residuals: Residuals) -> list[Notice]:
     """Under a transform, every estimate rests on the errors' whole distribution."""
     scores = residuals.standardised
@@ -145,7 +177,7 @@ def shape_notes(data: UnitData, residuals: Residuals) -> list[Notice]:
 def mixture_notes(data: UnitData, draws: Draws, rng: np.random.Generator) -> list[Notice]:
     """The two tests of the normal mixture, each the median over a few draws."""
     mixture = mixture_of(data, data.sample.units, draws, np)
-    spread = np.sqrt(unit_variance(draws) + mixture.variance)
+    spread = np.sqrt(error_variance(mixture, draws) + mixture.variance)
     by_draw = zip(*np.broadcast_arrays(mixture.log_shares(np), mixture.mean, spread), strict=True)
     p_values = [
         mixture_p_values(data.sample, data.categories, Normals(*one), rng) for one in by_draw

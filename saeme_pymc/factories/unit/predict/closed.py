@@ -55,6 +55,7 @@ def _merged_as_read(data: UnitData, draws: Draws, request: Request) -> Target:
     """A long census, of which only the rows that the model can tell apart are held."""
     require_labels(data.sample)
     census = read_census(request.population, data.sample, request.columns, request.where.progress)
+    data = data.for_population(census.summary)
     target = target_of(census.summary, census.columns, data, data.likelihood.is_linear)
 
     def merged(units: Units) -> Units:
@@ -80,6 +81,7 @@ def _joined(some: list[Units]) -> Units:
     return replace(
         first,
         **{name: np.concatenate([getattr(units, name) for units in some]) for name in arrays},
+        blocks={name: np.vstack([units.blocks[name] for units in some]) for name in first.blocks},
         groups={name: coded([units.groups[name] for units in some]) for name in first.groups},
         parts=coded([units.domains for units in some]),
     )

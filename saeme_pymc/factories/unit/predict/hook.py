@@ -11,11 +11,13 @@ from saeme_pymc.arrays import Draws, Floats
 from saeme_pymc.baselines.sample_means import direct_columns
 from saeme_pymc.census.request import Found, Request
 from saeme_pymc.errors import InputError
+from saeme_pymc.factories.smooths import smooth_tables
 from saeme_pymc.factories.unit.cells import distinct
 from saeme_pymc.factories.unit.data import UnitData
 from saeme_pymc.factories.unit.hierarchy import draw_outcomes, mixture_of, outcome_density
 from saeme_pymc.factories.unit.predict.census import simulated
 from saeme_pymc.factories.unit.predict.checks import (
+    area_means_notes,
     mixture_notes,
     model_variances,
     on_own_scale,
@@ -212,7 +214,12 @@ class UnitFindings:
         residuals = data.likelihood.residuals(sample.outcome, mixture, few)
         tables = residual_tables(data, residuals, few, self.rows)
         tables |= data.categories.tables(draws, drawn.probabilities, self.rows)
+        tables |= smooth_tables(
+            data.effects, draws, {} if self.target is None else self.target.outside
+        )
         notes = weak_matrix_notes(data.categories, draws, rng)
+        if self.target is not None:
+            notes += area_means_notes(data, self.target.units, tables["residuals"]["residual"])
         if data.likelihood.is_normal_mixture and data.categories.columns and sample.powers is None:
             notes += mixture_notes(data, _spaced(draws, 0), rng)
         notes += shape_notes(data, residuals)

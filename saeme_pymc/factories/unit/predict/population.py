@@ -1,12 +1,15 @@
 """A population as the model predicts it, in as few rows as will do."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from typing import NamedTuple
 
 import numpy as np
 
 from saeme_pymc.arrays import Bools, Draws, Floats, Ints
-from saeme_pymc.components.effects.term import covariates_read
+from saeme_pymc.components.effects.block import Block, with_blocks
+from saeme_pymc.components.effects.fixed import Fixed
+from saeme_pymc.components.effects.term import covariates_curved, predictor
+from saeme_pymc.factories.smooths import outside_notes, shares_outside
 from saeme_pymc.factories.unit.data import UnitData
 from saeme_pymc.factories.unit.predict.unnamed import unnamed_notes
 from saeme_pymc.factories.unit.read import Listed
@@ -32,15 +35,18 @@ class Target(NamedTuple):
     as_written: Bools  # the me terms whose values are used as they stand
     is_linear: bool  # in the covariates, so that their means are enough
     sampled: Ints  # each sampled unit's domain, or −1 if it is not taken to be in the population
+    outside: Mapping[str, float] = {}  # its share beyond the sampled range of each smooth
 
 
 def merged_target(listed: Listed, data: UnitData) -> Target:
     """The population, with its rows merged as far as the model allows."""
     target = target_of(listed.units, listed.columns, data, data.likelihood.is_linear)
     curved = np.full(len(data.sample.design.names), not target.is_linear)
-    curved[covariates_read(data.terms)] = True
+    curved[covariates_curved(data.terms)] = True
     refuse_means(listed.units, data.sample, curved)
-    return target._replace(units=merged_for(listed.units, data, target.is_linear))
+    units = merged_for(listed.units, data.for_population(listed.units), target.is_linear)
+    outside = shares_outside(data.effects, listed.units.matrix, listed.units.count)
+    return target._replace(units=units, outside=outside)
 
 
 def target_of(units: Units, columns: Collection[str], data: UnitData, is_linear: bool) -> Target:
@@ -65,8 +71,9 @@ def target_of(units: Units, columns: Collection[str], data: UnitData, is_linear:
 
 def merged_for(units: Units, data: UnitData, is_linear: bool) -> Units:
     """As few rows as the model allows."""
-    kept = units.matrix[:, covariates_read(data.terms)] if is_linear else units.matrix
-    return units.merged(np.hstack([units.categories, kept], dtype=float))
+    kept = units.matrix[:, covariates_curved(data.terms)] if is_linear else units.matrix
+    keys = np.column_stack([units.categories, kept, data.spread.keys(units)])
+    return with_blocks(units, data.terms).merged(keys)
 
 
 def coarsened(units: Units, data: UnitData, draws: Draws) -> Units:
@@ -80,17 +87,23 @@ def coarsened(units: Units, data: UnitData, draws: Draws) -> Units:
         return units
     if not data.is_transformed or len(units.area) <= _FEW_ROWS:
         return units
-    predicted = units.matrix @ draws["beta"].mean(axis=0)
-    bins = np.round(predicted / (draws["sigma_unit"].mean() / 6))
-    spread = np.round(data.spread.index(units) * 2)
+    dense = [Fixed(), *(effect for effect in data.effects if isinstance(effect, Block))]
+    predicted = predictor(dense, units, {t.variable: draws[t.variable].mean(axis=0) for t in dense})
+    step = draws["sigma_unit"].mean() / 6
+    bins = np.round(predicted / step)
+    spread = data.spread.bins(units, draws)
     noisy = units.matrix[:, list(data.sample.design.noisy)]
     noisy = np.round(2 * noisy / data.sample.units.matrix[:, list(data.sample.design.noisy)].std(0))
-    read = units.matrix[:, covariates_read(data.terms)]
-    return units.merged(np.column_stack([units.categories, bins, spread, noisy, read]))
+    read = [units.matrix[:, covariates_curved(data.terms)]]
+    for slope in (effect for effect in data.effects if effect.is_linear):
+        steep = np.sqrt(np.mean(draws[slope.variable] ** 2))
+        read.append(np.round(units.matrix[:, list(slope.reads)] * steep / step))
+    return units.merged(np.column_stack([units.categories, bins, spread, noisy, *read]))
 
 
 def target_notes(target: Target | None, sample: Sample) -> list[Notice]:
     """The warnings about a population, or about the lack of one."""
     if target is None:
         return population_notes(None, sample)
-    return population_notes(target.units, sample) + unnamed_notes(sample, target.units)
+    notes = population_notes(target.units, sample) + unnamed_notes(sample, target.units)
+    return notes + outside_notes(target.outside, len(sample.outcome))

@@ -24,11 +24,11 @@ def without_sample(
 ) -> "tuple[UnitData, xr.Dataset] | None":
     """A level with fewer than ``least`` respondents goes, and is then predicted as a new one.
 
-    A transform, a survey design and covariates with errors all predict from the sample, and a term
-    other than the formula's is not known to be safe.
+    A transform, a survey design and covariates with errors all predict from the sample. A spread,
+    or any term but an intercept, holds values of it such as a range's ends.
     """
     sample, (own, *others) = data.sample, data.effects
-    if data.is_transformed or sample.survey or not data.is_exact:
+    if data.is_transformed or sample.survey or sample.spread or not data.is_exact:
         return None
     if any(type(effect) is not Independent for effect in others):
         return None
