@@ -115,6 +115,10 @@ ESTIMATORS = {
     "unit_level, clusters": lambda p: sae.unit_level(
         "y ~ x + trade", **_by_unit(p), cluster="home"
     ).fit(**FIT),
+    "unit_level, terms": lambda p: sae.unit_level(
+        "y ~ s(x, k=5) + (1 + x | club) + area_means()", **_by_unit(p), spread="x"
+    ).fit(**FIT),
+    "unit_level, by year": lambda p: sae.unit_level("y ~ x", **_by_unit(p), time="year").fit(**FIT),
     "table": lambda p: sae.table(_survey(p), **_cells(p), cluster="home").fit(**FIT),
 }  # fmt: skip
 

@@ -109,6 +109,12 @@ KINDS = {
     "unit_level_transformed": lambda: sae.unit_level(
         "y ~ x + mc(z)", **_MISCLASSIFIED, transform="normal_scores", validation={"z": "z"}
     ).fit(**TINY),
+    "unit_level_with_terms": lambda: sae.unit_level(
+        "y ~ s(x, k=5) + (1 + x | area) + area_means()", **_BY_UNIT, spread="z"
+    ).fit(**TINY),
+    "unit_level_over_time": lambda: sae.unit_level(
+        "y ~ x", SAMPLE.assign(wave=_UNIT[:96] // 48), area="area", time="wave"
+    ).fit(**TINY),
     "table": lambda: sae.table(SAMPLE, **_CELLS).fit(**TINY),
     "indicator": lambda: sae.indicators(
         result_of("unit_level"), POPULATION, ["mean", "gini"], draws=10
@@ -138,6 +144,8 @@ NEW_AREAS = {
     **dict.fromkeys(["nested_error", "pseudo_eblup", "mc_simex", "unit_level"], POPULATION),
     "masked_with_missing": AREAS[3:8],
     "unit_level_transformed": POPULATION,
+    "unit_level_with_terms": POPULATION,
+    "unit_level_over_time": POPULATION.assign(wave=2),
 }
 
 

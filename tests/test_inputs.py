@@ -72,7 +72,7 @@ def test_bad_data_is_named(estimator, data, words):
         ("me(meals, var=1, cov={zone: 0})", ["another me term"]),
         ("mc(zone)", ["masked_area_level"]),
         ("meals | county", ["stray"]),
-        ("(meals | county)", ["varying slope"]),
+        ("(meals | county)", ["(meals | county)", "unit_level"]),
         ("meals +* zone", ["cannot be read"]),
         ("score", ["both sides"]),
         ("log(meals - 30)", ["not finite", "El Dorado"]),

@@ -22,6 +22,7 @@ from saeme_pymc.components.effects.effect import Effect, Grouping
 from saeme_pymc.components.effects.fixed import Fixed
 from saeme_pymc.components.effects.term import predictor
 from saeme_pymc.components.outcomes.family import Family
+from saeme_pymc.components.outcomes.flexible import Flexible
 from saeme_pymc.components.outcomes.gaussian import Gaussian
 from saeme_pymc.factories.area.factory import area_model
 from saeme_pymc.factories.unit import factory
@@ -133,6 +134,7 @@ def components(protocol):
 
 ROW = np.arange(120)
 FEW = pd.DataFrame({"area": ROW % 6, "x": ROW % 5 % 3 - 1.0, "t": ROW % 7 % 2, "band": ROW // 40})
+FEW = FEW.assign(v=ROW * 7 % 23 / 9, year=ROW // 7 % 3)
 FEW = FEW.assign(home=ROW % 18, weight=2 + ROW % 4, z=ROW % 11 % 2, w=ROW % 13 % 4, tries=3)
 # What puts each kind of term in a model: more of the formula, the factory's options, or the term.
 TERMS = {
@@ -140,15 +142,19 @@ TERMS = {
     "neighbours": ("", {"neighbours": [(i, i + 1) for i in range(5)], "heavy_tails": True}, []),
     "plain neighbours": ("", {"neighbours": [(i, i + 1) for i in range(5)]}, []),
     "design": ("", {"weight": "weight", "cluster": "home"}, []),
+    "varying slopes": ("+ (1 + x + t | area)", {}, []),
+    "smooth": ("+ s(v, k=5)", {}, []),
+    "area means": ("+ area_means()", {"population": FEW, "population_labels": "observed"}, []),
+    "time": ("", {"time": "year"}, []),
     "slopes": ("", {}, [slopes(6)]),
     "bumps": ("", {}, [BUMPS]),
     "trend": ("", {}, [Trend(Grouping("trend", pd.Index(range(6), name="area"), "area"))]),
 }
 
 
-def model_of(family, terms, errors=""):
+def model_of(family, terms, errors="", **options):
     """On outcomes that the family draws itself."""
-    family, options = family(), {"robust": False}
+    family, options = family(), {"robust": False, **options}
     own = {name: np.array([0.5]) for name in family.parameters}
     size = FEW.tries.to_numpy(float) if family.size_keyword else np.ones(len(FEW))
     mean = family.link.inverse((0.5 * FEW.x + 0.1 * FEW.area).to_numpy()[None, None])
@@ -195,6 +201,13 @@ def test_every_terms_shortcut_is_the_models_density(kind):
 @pytest.mark.parametrize("family", components(Family))
 def test_every_familys_shortcut_is_the_models_density_with_all_terms(family, errors):
     assert_shortcut_is_the_models_density(model_of(family, TERMS, errors))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("errors", ["", "+ mc(z) + me(w, var=0.2)"])
+@pytest.mark.parametrize("family", [Gaussian, Flexible])
+def test_the_shortcut_is_the_models_density_with_a_spread(family, errors):
+    assert_shortcut_is_the_models_density(model_of(family, TERMS, errors, spread="v + C(band)"))
 
 
 def test_a_term_that_hides_what_it_reads_is_caught():

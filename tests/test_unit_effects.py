@@ -258,7 +258,6 @@ def first_is(column, value):
         ("gaussian", "(1 | g)", UNITS.assign(g="a"), {}, ["one level", "Remove"]),
         ("gaussian", "(1 | g)", UNITS.assign(g=range(96)), {}, ["Every level of g has one unit"]),
         ("gaussian", "(1 | unit)", UNITS.assign(unit=UNITS.g), {}, ["sigma_unit", "Rename"]),
-        ("gaussian", "x + (x | g)", UNITS, {}, ["(x | g)", "varying slope"]),
         ("gaussian", "mc(z) + (1 | z)", UNITS, {}, ["z is marked as measured with error"]),
         ("gaussian", "(1 | g)", UNITS, {"population": UNITS[["area"]]}, ["no column 'g'"]),
         ("gaussian", "(1 | g)", UNITS, {"population": UNITS.assign(g=UNITS.w)}, ["Code both"]),

@@ -214,7 +214,8 @@ class _Reader:
         people = np.bincount(of_part.codes[rows["part"]], rows["weight"] * rows["size"])
         part_groups = of_part.codes[np.argsort(codes.parts.codes)]
         summary = codes.units(rows)
-        _refuse_short(summary, self.sample.units, self.name)
+        if self.sample.periods is None:  # over time it may hold only some periods
+            _refuse_short(summary, self.sample.units, self.name)
         observed = None if self.columns.observed is None else self.observed
         return Census(
             self.store, codes, groups, part_groups, summary, people,
@@ -247,12 +248,7 @@ class _Reader:
             self.least = records["observed"][known].min(initial=self.least)
 
     def _refuse_counts(self, table: Table) -> None:
-        formula = self.sample.design.formula
-        used = [
-            self.area,
-            *self.sample.covariates,
-            *(name for term in formula.groups for name in term),
-        ]
+        used = [self.area, *self.sample.covariates, *self.sample.grouped_by]
         explained = [
             *self.columns[1:],
             *self.by,

@@ -129,6 +129,8 @@ def indicators(
         )
     wanted = read_indicators(names, quantile)
     groups = None if by is None else names_of(by, "by")
+    if groups is None and fit._context.rows.periods is not None:
+        groups = list(map(str, fit.estimates.index.names))
     where = Where(workers, client, progress)
     listed = one_population(population, count, population_labels, size, observed)
     size, observed, options = listed.household_size, listed.observed, reading_options(listed)
@@ -178,8 +180,11 @@ def _context(
     old, counts = context.estimand, figures.respondents
     respondents = None if counts is None else pd.Series(counts, figures.index)
     if figures.index.names != fit.estimates.index.names:
-        rows = rows_by(figures.index.names, "group")
+        rows = context.rows.kept(figures.index.names) or rows_by(figures.index.names, "group")
         context = replace(context, rows=rows, predictor=None, graph=None)
+    if context.rows.periods is not None:
+        periods = context.rows.periods.including(figures.index.unique(level=-1))
+        context = replace(context, rows=replace(context.rows, periods=periods))
     if request.has_closed_form and indicator.pooling == "mean":
         return replace(context, estimand=replace(old, has_sizes=True, respondents=respondents))
     never_negative = found.never_negative or old.limits[0] >= 0

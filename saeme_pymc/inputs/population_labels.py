@@ -53,7 +53,9 @@ def level_notes(
         own = sampled.groups[term]
         lost = group.levels[np.setdiff1d(own.codes, group.codes)]
         new = group.levels[len(own.levels) :]
-        if len(lost) and len(new) and not sample.is_cluster(term):
+        # Another table may well be of other periods.
+        is_timed = sample.periods is not None and sample.periods.labels.name in group.levels.names
+        if len(lost) and len(new) and not (sample.is_cluster(term) or is_timed):
             text = (
                 f"{term} has {listing(lost)} only in the sample, and {listing(new)} only in "
                 f"{name}, which gives each a fresh effect. If they are the same, spell them alike."

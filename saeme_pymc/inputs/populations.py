@@ -73,8 +73,8 @@ def read_population(
         )
         locate(sampled.areas, units.areas, "sample", "population", "area", remedy)
     inside = sampled.within(units.areas)[1]
-    short = units.areas[units.denominators < inside.denominators * (1 - 1e-9) - 1e-6]
-    if len(short):
+    short = units.areas[units.amounts < inside.amounts * (1 - 1e-9) - 1e-6]
+    if len(short) and sample.periods is None:  # over time each period is checked by itself
         raise InputError(
             f"{table.name} is smaller than its sample in {counted(short)}. It includes the "
             "sampled units. If a row stands for several units, name the column that says how "
@@ -188,10 +188,7 @@ def with_trials(units: Units, table: Table, sample: Sample) -> Units:
 
 def refuse_plain_counts(table: Table, sample: Sample) -> None:
     """A table of cells must not be taken for a register."""
-    design, grouped = (
-        sample.design,
-        [name for term in sample.design.formula.groups for name in term],
-    )
+    design, grouped = sample.design, sample.grouped_by
     if sample.trials is not None and table.has(sample.trials.source):
         return
     columns = dict.fromkeys([table.area, *sample.covariates, *grouped])

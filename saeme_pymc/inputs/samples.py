@@ -13,6 +13,7 @@ from saeme_pymc.inputs.design import DesignMatrix, check_rank, read_design
 from saeme_pymc.inputs.groupings import Coded, coded, read_groupings
 from saeme_pymc.inputs.kinds import Transitions
 from saeme_pymc.inputs.labels import lookalike_notes, positions
+from saeme_pymc.inputs.periods import Periods
 from saeme_pymc.inputs.survey import read_weights
 from saeme_pymc.inputs.table import Table, digest, table_of
 from saeme_pymc.inputs.transition import read_transition
@@ -23,6 +24,7 @@ from saeme_pymc.notices import Notice
 from saeme_pymc.records import record
 
 POPULATION_KEYWORDS = ("count", "population_labels")
+CELLS = "drift"  # among the units' groups: an area in a period
 SPREAD = "spread"  # among the units' blocks
 _MOST_VALUES = 200  # a covariate with more is not one that estimates are broken down by
 
@@ -52,6 +54,7 @@ class Sample:
     untransformed: Floats | None = None  # the outcome as it was given, if it has been transformed
     keys: Ints | None = None  # from the table's own row labels
     spread: DesignMatrix | None = None  # of the errors' size; its intercept comes first
+    periods: Periods | None = None  # if the units' parts are areas in periods
 
     @property
     def recorded(self) -> Floats:
@@ -79,6 +82,12 @@ class Sample:
     def covariates(self) -> list[str]:
         """The columns that those read."""
         return list(dict.fromkeys(x for design in self.designs for x in design.formula.columns))
+
+    @property
+    def grouped_by(self) -> list[str]:
+        """The columns of the formula's groups, and of any periods."""
+        time = [] if self.periods is None else [str(self.periods.labels.name)]
+        return [*(name for term in self.design.formula.groups for name in term), *time]
 
     def units_in(self, table: Table, count: Floats) -> Units:
         """Another table's rows with the same covariates, but without groups or trials."""
@@ -116,6 +125,11 @@ class Sample:
         """Each unit's place among other areas, or −1."""
         place = positions(self.units.areas, areas, "the sample", "the population")
         return Coded(areas, place[self.units.area])
+
+    def in_rows(self, index: pd.Index) -> Coded:
+        """Each unit's place among a result's areas, or over time its areas in periods, or −1."""
+        own = self.units.domains
+        return Coded(index, positions(own.levels, index, "the sample", "the population")[own.codes])
 
     def direct(self, groups: Coded, sizes: Floats | None) -> dict[str, Floats | Ints]:
         """The same for any groups, of these denominators. A unit in none has the code −1."""

@@ -1,7 +1,7 @@
 """Which method the evidence favours, if any. ``verdict.py`` puts the answer into words."""
 
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 from saeme_pymc.checks.scores.scores import Scores
@@ -23,6 +23,7 @@ class Choice:
     best: tuple[str, ...] = ()
     worse: tuple[str, ...] = ()  # clearly less accurate
     narrow: tuple[str, ...] = ()  # their intervals are measured to be too narrow
+    unsettled: tuple[str, ...] = ()  # they did not converge
 
     @property
     def recommended(self) -> str | None:
@@ -37,7 +38,8 @@ def choose(lineup: Lineup, scores: Scores) -> Choice:
     if not settled:
         return Choice("unsettled")
     if lineup.truth is None:
-        return by_scores(scores, settled, [n for n in settled if results[n]._context.is_direct])
+        found = by_scores(scores, settled, [n for n in settled if results[n]._context.is_direct])
+        return replace(found, unsettled=tuple(name for name in results if name not in settled))
     narrow = too_narrow(lineup)
     best = as_accurate(lineup, [name for name in settled if name not in narrow] or settled)
     worse = [name for name in settled if name not in as_accurate(lineup, settled)]

@@ -69,6 +69,10 @@ def verdict(
     if choice.worse:
         verb = "is" if len(choice.worse) == 1 else "are"
         sentences.append(f"{named(*choice.worse)} {verb} clearly less accurate.")
+    if choice.unsettled:
+        sentences.append(
+            f"{named(*choice.unsettled)} did not converge, and may do better if rerun."
+        )
     if name in choice.narrow:
         sentences.append(f"But it {understatement(scores, name)}")
     return sentences + unscored(scores)

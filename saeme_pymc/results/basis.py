@@ -45,7 +45,7 @@ def of_units(
 ) -> tuple[Estimand, Basis]:
     """For a model of these units. Without ``bounds``, the outcome's own values set them."""
     design, trials = sample.design, sample.trials
-    respondents = pd.Series(sample.respondents(sample.among(areas)), areas)
+    respondents = pd.Series(sample.respondents(sample.in_rows(areas)), areas)
     statistic, detail = "mean", None
     if trials is not None and (trials.keyword == "trials" or trials.source != 1):
         statistic, detail = "proportion" if trials.keyword == "trials" else "ratio", trials.source

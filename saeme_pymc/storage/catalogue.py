@@ -26,6 +26,7 @@ MODULES = (
     "components.covariates.shares",
     "components.effects.area_means",
     "components.effects.clusters",
+    "components.effects.drift",
     "components.effects.effect",
     "components.effects.heavy_tailed",
     "components.effects.independent",

@@ -50,9 +50,12 @@ class Scores:
         areas, area = np.unique(self.area[known], return_inverse=True)
         if len(areas) < 2:
             return Mean(np.nan, np.nan, np.nan, np.nan)
-        value, freedom = float(values[known].mean()), len(areas) - 1
+        value, freedom = float(values[known].mean()), len(areas) - 1.0
         sums = np.bincount(area, values[known] - value) / known.sum()
         se = float(np.sqrt(sums @ sums * len(areas) / freedom))
+        # Satterthwaite's: where a few areas make most of the variance, it is poorly known.
+        kurtosis = len(areas) * np.sum((sums / max(np.linalg.norm(sums), 1e-300)) ** 4)
+        freedom = min(freedom, 2 * len(areas) / max(kurtosis - 1, 1e-9))
         half = float(stdtrit(freedom, (1 + LEVEL) / 2)) * se
         return Mean(value, se, value - half, value + half)
 

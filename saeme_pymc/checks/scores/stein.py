@@ -154,7 +154,12 @@ def why_never_scored(lineup: Lineup) -> str | None:
 def _why_not(result: Result) -> str:
     if result._context.lacks_microdata:
         return "It was saved without its microdata, which a score needs."
-    if result._context.rows.table is not None or "direct" in result.estimates:
+    if result._context.rows.table is not None:
+        return (
+            "A table has one only if it was fitted by this version, to the sampled people and to "
+            "margins that are known."
+        )
+    if "direct" in result.estimates:
         return (
             "It does not record how its estimates move with the sample. If it is from an older "
             "file, estimate it again; otherwise use studies.cross_validate."

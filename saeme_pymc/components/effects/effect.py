@@ -11,7 +11,7 @@ from saeme_pymc.components.effects.term import ByLevel, Dense, Rows, Term
 from saeme_pymc.inputs.labels import positions
 from saeme_pymc.inputs.neighbours import Graph
 from saeme_pymc.inputs.units import Units
-from saeme_pymc.numerics.normals import Normal
+from saeme_pymc.numerics.normals import Hint, Normal
 from saeme_pymc.records import record
 
 if TYPE_CHECKING:
@@ -113,6 +113,16 @@ class Effect(Term, Protocol):
     def given(self, named: Named, levels: Levels, rng: np.random.Generator | None) -> Normal:
         """The levels' distribution, given those. ``rng`` is ``None`` inside a model."""
 
+    def add(self, build: "Builder", spread: float, hint: Hint, rotation: Floats | None) -> None:
+        """Add its own variables and its coefficients, which the hint guides."""
+        prior = add_effect(build, self, spread)
+        build.normal(self.variable, prior, hint, self.grouping.dim, rotation=rotation)
+
+    def drawn(self, rows: Rows, draws: Draws, rng: np.random.Generator) -> Floats:
+        """Its coefficients for these rows: fitted for a sampled level, else from the prior."""
+        levels = self.levels_in(rows)
+        return fitted_or_new(draws[self.variable], levels.seen, self.given(draws, levels, rng), rng)
+
     def describe(self) -> str:
         """Its distribution, for ``print(model)``."""
 
@@ -141,12 +151,10 @@ def add_effect(build: "Builder", effect: Effect, spread: float) -> Normal:
 def draw_effects(
     effects: Sequence[Effect], rows: Rows, draws: Draws, rng: np.random.Generator
 ) -> dict[str, Floats]:
-    """Each one's coefficients for these rows: fitted for a sampled level, else from the prior."""
+    """Their coefficients for these rows, each given those before it."""
     drawn: dict[str, Floats] = {}
     for effect in effects:
-        levels = effect.levels_in(rows)
-        prior = effect.given({**draws, **drawn}, levels, rng)
-        drawn[effect.variable] = fitted_or_new(draws[effect.variable], levels.seen, prior, rng)
+        drawn[effect.variable] = effect.drawn(rows, {**draws, **drawn}, rng)
     return drawn
 
 

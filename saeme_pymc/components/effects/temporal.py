@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, ClassVar, Literal, Protocol
 import numpy as np
 
 from saeme_pymc.arrays import Named, Value
-from saeme_pymc.errors import check_choice
+from saeme_pymc.errors import InputError, check_choice
 from saeme_pymc.inputs.periods import Periods
 from saeme_pymc.numerics.kalman import Move
 from saeme_pymc.records import record
@@ -96,7 +96,9 @@ def stationary_moves(state: str, rho: Value, variance: Value, periods: Periods) 
 _DYNAMICS: dict[str, Dynamics] = {"ar1": Autoregressive(), "random_walk": RandomWalk()}
 
 
-def dynamics_named(name: str) -> Dynamics:
+def dynamics_named(name: str, time: str | None) -> Dynamics:
     """The component for ``dynamics=``."""
     check_choice("dynamics", name, _DYNAMICS)
+    if time is None and name != "ar1":
+        raise InputError("dynamics says how areas change between periods. Pass time= too.")
     return _DYNAMICS[name]

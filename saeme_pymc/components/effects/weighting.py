@@ -1,11 +1,13 @@
 """How far an area's weighted sample lies from the area itself, beyond what its powers say."""
 
-from typing import TYPE_CHECKING
+from dataclasses import replace
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
 from saeme_pymc.arrays import Floats, Named
 from saeme_pymc.components.effects.effect import Effect, Grouping, Levels
+from saeme_pymc.inputs.labels import positions
 from saeme_pymc.numerics.normals import Normal
 from saeme_pymc.records import record
 
@@ -29,6 +31,12 @@ class WeightingError(Effect):
 
     parameters = ()
     in_population = False
+
+    def on(self, grouping: Grouping) -> Self:
+        """For levels that include its own. The others have no error."""
+        place = positions(grouping.sampled, self.grouping.sampled, "the grid", "the sample")
+        leverage, excess = (np.append(each, 0)[place] for each in (self.leverage, self.excess))
+        return replace(self, grouping=grouping, leverage=leverage, excess=excess)
 
     def variables(self, build: "Builder", spread: float) -> None:
         """The bias, whose prior is that estimate with its error."""

@@ -11,7 +11,7 @@ from saeme_pymc.components.covariates.noisy_areas import ErrorsName, errors_name
 from saeme_pymc.components.effects.named import area_effect
 from saeme_pymc.components.effects.temporal import DynamicsName, dynamics_named
 from saeme_pymc.components.outcomes.named import TransformName, transform_named
-from saeme_pymc.errors import InputError, read_flag
+from saeme_pymc.errors import read_flag
 from saeme_pymc.factories.area.blueprint import area_blueprint
 from saeme_pymc.factories.area.data import AreaData, check_formula, effects_of
 from saeme_pymc.factories.area.hierarchy import hierarchy
@@ -142,9 +142,7 @@ def area_level(
     """
     covariates, link = errors_named(errors), transform_named(transform)
     check_formula(parse(formula))
-    drift = dynamics_named(dynamics)
-    if time is None and dynamics != "ar1":
-        raise InputError("dynamics says how areas change between periods. Pass time= too.")
+    drift = dynamics_named(dynamics, time)
     reader = area_reader(
         formula,
         data,

@@ -62,9 +62,7 @@ def add_regression(
         build.estimated("direct_bias", Normal(bias.mean, bias.variance))
     guide = guide_for(data, rough, weigh)
     for effect in guide.effects:
-        prior, grouping = add_effect(build, effect, spread), effect.grouping
-        hint, rotation = guide.hint(effect, build.named)
-        build.normal(effect.variable, prior, hint, grouping.dim, rotation=rotation)
+        effect.add(build, spread, *guide.hint(effect, build.named))
     rough = rough._replace(information=guide.information(build.named))
     build.derived("beta", build.coefficients("beta", names, rough), "coefficient")
     return spread, guide
@@ -79,9 +77,7 @@ def add_groups(build: Builder, data: AreaData, rest: Normal, guide: Guide, sprea
     for effect in order:
         if effect not in guide.effects:
             own = Hint(y - mean, 1 / (rest.variance + psi))
-            hint = _by_level(own, effect.columns(sampled))
-            prior = add_effect(build, effect, spread)
-            build.normal(effect.variable, prior, hint, effect.grouping.dim)
+            effect.add(build, spread, _by_level(own, effect.columns(sampled)), None)
         mean = mean + predictor([effect], sampled, build.named)
     return mean
 

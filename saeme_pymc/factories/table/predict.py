@@ -53,7 +53,7 @@ class TableHook:
                 floor=table.floor.ravel(),
                 expected=expected,
                 survey=self.data.survey,
-                response=None if earlier else self._response(theta),
+                response=None if earlier or table.from_estimates else self._response(theta),
             ),
             unraked=unraked,
         )

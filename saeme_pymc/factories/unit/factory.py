@@ -7,6 +7,7 @@ import pandas as pd
 from saeme_pymc.baselines.scales import Constants, ScaleName
 from saeme_pymc.building.priors import GivenPriors, Kind, Prior, Priors
 from saeme_pymc.components.covariates.shares import SharesName
+from saeme_pymc.components.effects.temporal import DynamicsName, dynamics_named
 from saeme_pymc.components.outcomes.named import FamilyName, trials_of
 from saeme_pymc.errors import check_choice
 from saeme_pymc.factories.model import Model
@@ -60,6 +61,8 @@ def unit_level(
     validation: Validation | None = None,
     design: Design | None = None,
     spread: str | None = None,
+    time: str | None = None,
+    dynamics: DynamicsName = "ar1",
 ) -> Model:
     """The nested-error model, with categories that may be wrong and numbers that may be noisy.
 
@@ -139,6 +142,10 @@ def unit_level(
     spread
         Terms such as ``"age + rural"``, for a log-linear model of a continuous outcome's error.
         Each area has a partly pooled effect on it too, and ``"1"`` gives only those.
+    time, dynamics
+        The column of periods, in ``sample`` and ``population``, and how an area drifts between
+        them: ``"ar1"`` or ``"random_walk"``. The estimates are then by area and period, and a
+        period that only ``population`` has is forecast.
 
     Returns
     -------
@@ -193,6 +200,8 @@ def unit_level(
         neighbours=neighbours,
         heavy_tails=heavy_tails,
         spread=spread,
+        time=time,
+        dynamics=dynamics_named(dynamics, time),
         priors=given,
     )
     unused = unused_notes(design, "unit_level", DESIGN_PARTS)

@@ -18,8 +18,10 @@ from saeme_pymc.components.covariates.misclassified import (
 from saeme_pymc.components.covariates.noisy_units import NoisyUnits
 from saeme_pymc.components.effects.area_means import area_means_of
 from saeme_pymc.components.effects.block import with_blocks
-from saeme_pymc.components.effects.effect import Effect
+from saeme_pymc.components.effects.drift import Drift
+from saeme_pymc.components.effects.effect import Effect, Grouping
 from saeme_pymc.components.effects.named import area_effect, formula_effects
+from saeme_pymc.components.effects.temporal import Dynamics
 from saeme_pymc.components.outcomes.family import Family
 from saeme_pymc.components.outcomes.named import likelihood_of
 from saeme_pymc.errors import InputError, check_choice, held_warnings, listing
@@ -29,6 +31,7 @@ from saeme_pymc.inputs.kinds import Neighbours, Transitions
 from saeme_pymc.inputs.labels import lookalike_notes
 from saeme_pymc.inputs.populations import read_population, require_labels
 from saeme_pymc.inputs.samples import (
+    CELLS,
     PopulationLabels,
     Sample,
     read_transitions,
@@ -40,6 +43,12 @@ from saeme_pymc.inputs.spread import with_spread
 from saeme_pymc.inputs.table import Table, table_of
 from saeme_pymc.inputs.transition import check_invertible
 from saeme_pymc.inputs.trials import Trials
+from saeme_pymc.inputs.unit_periods import (
+    in_cells,
+    refuse_short_cells,
+    require_periods,
+    with_periods,
+)
 from saeme_pymc.inputs.unit_survey import CLUSTER, read_survey
 from saeme_pymc.inputs.units import Units
 from saeme_pymc.inputs.validation import Validation, read_validation
@@ -86,6 +95,8 @@ def read(
     neighbours: Neighbours | None,
     heavy_tails: bool,
     spread: str | None,
+    time: str | None,
+    dynamics: Dynamics,
     priors: Priors,
 ) -> Inputs:
     """``unit_level`` describes the arguments."""
@@ -96,6 +107,8 @@ def read(
     sample, notes = _with_survey(plain, table, survey)
     if spread is not None:
         sample = with_spread(sample, table, spread)
+    if time is not None:
+        sample = with_periods(sample, table, time, population)
     validated = read_validation(validation, design, table)
     sample = replace(sample, units=replace(sample.units, validated=validated.in_sample))
     categories = _read_categories(sample, transition, family, priors, validated.outside)
@@ -110,10 +123,13 @@ def read(
     effects = (own, *formula_effects(design, plain.units, plain.units.groups, area, own))
     if (averaged := design.formula.area_means) is not None:
         effects += (area_means_of(averaged, design, plain.units, listed and listed.units),)
+    if sample.periods is not None:
+        cells = Grouping(CELLS, sample.units.groups[CELLS].levels)
+        effects += (Drift(cells, dynamics, sample.periods),)
     sample = replace(sample, units=with_blocks(sample.units, effects))
     notes += lookalike_notes(sample.units.areas, area)
     for name, group in sample.units.groups.items():
-        notes += lookalike_notes(group.levels, name)
+        notes += [] if name == CELLS and sample.periods else lookalike_notes(group.levels, name)
     notes += _per_area_notes(sample, population)
     return Inputs(sample, table, family, categories, noisy, effects, listed, notes)
 
@@ -128,7 +144,13 @@ def read_listed(
     """A population for this sample. ``whole`` says that it must hold every sampled area."""
     require_labels(sample)
     optional = tuple(term.column for term in sample.design.formula.noisy)
+    if sample.periods is not None:
+        require_periods(table_of(frame, name, str(sample.units.areas.name)), sample.periods)
     units = read_population(frame, sample, whole=whole, name=name, optional=optional, by=by)
+    if sample.periods is not None:
+        cells = in_cells(units, sample.periods)
+        refuse_short_cells(cells, sample, name)
+        units = units if by else cells
     return Listed(units, frame.columns)
 
 

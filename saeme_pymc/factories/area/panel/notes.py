@@ -22,14 +22,17 @@ def shock_notes(panel: Panel, residuals: Floats) -> list[Notice]:
         residuals
     ):
         return []
-    return [
-        Notice(
-            "common_movement",
-            f"The areas rise and fall together from one {time} to the next, which the formula "
-            "leaves out. Their changes are then shrunk too far, and the intervals of totals are "
-            f"too narrow. Add C({time}) to the formula, or (1 | {time}) if you forecast.",
-        )
-    ]
+    return [common_movement(str(time))]
+
+
+def common_movement(time: str) -> Notice:
+    """For a fit at either level."""
+    return Notice(
+        "common_movement",
+        f"The areas rise and fall together from one {time} to the next, which the formula "
+        "leaves out. Their changes are then shrunk too far, and the intervals of totals are "
+        f"too narrow. Add C({time}) to the formula, or (1 | {time}) if you forecast.",
+    )
 
 
 def faint_drift_notes(data: PanelData, draws: Draws) -> list[Notice]:

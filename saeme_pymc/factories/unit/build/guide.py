@@ -108,7 +108,9 @@ def _level_lead(
         group, place = intercept_levels(other, units), pilot.places[other.variable]
         is_later = many.index(other) > many.index(effect)
         if is_later and group is not None and _parents(group, own) is not None:
-            kept = 1 / (1 + np.bincount(group.codes, weights) / pilot.prior[place])
+            kept = 1 / (
+                1 + np.bincount(group.codes, weights, len(group.levels)) / pilot.prior[place]
+            )
             weights = weights * kept[group.codes]
         elif not is_later and (found := _parents(own, group)) is not None:
             parents[other.variable] = found
@@ -127,4 +129,6 @@ def _level_lead(
 
 def _parents(fine: Coded | None, coarse: Coded | None) -> Ints | None:
     """Each fine level's coarse one, if both effects are intercepts and they are nested."""
-    return None if fine is None or coarse is None else parents_of(fine.codes, coarse.codes)
+    if fine is None or coarse is None or (found := parents_of(fine.codes, coarse.codes)) is None:
+        return None
+    return np.pad(found, (0, len(fine.levels) - len(found)))  # a level with no unit has no hint

@@ -53,8 +53,7 @@ def _regression(build: Builder, data: UnitData) -> None:
 
 def _effects(build: Builder, leads: Sequence[tuple[Effect, Lead]], spread: float) -> None:
     for effect, lead in leads:
-        prior, hint = add_effect(build, effect, spread), lead.hint(build.named)
-        build.normal(effect.variable, prior, hint, effect.grouping.dim, rotation=lead.rotation)
+        effect.add(build, spread, lead.hint(build.named), lead.rotation)
 
 
 def _sampling_error(build: Builder, effect: Effect, spread: float) -> None:

@@ -23,7 +23,7 @@ from saeme_pymc.factories.unit.choose.informative import (
     working_of,
 )
 from saeme_pymc.inputs.labels import positions
-from saeme_pymc.inputs.samples import Sample
+from saeme_pymc.inputs.samples import CELLS, Sample
 from saeme_pymc.inputs.unit_survey import CLUSTER
 from saeme_pymc.inputs.units import Units
 from saeme_pymc.notices import Notice
@@ -52,20 +52,25 @@ def weighting(
     """Equal weights without clusters change nothing."""
     if sample.survey is None:
         return Weighting(None, (), {}, [])
-    area, sizes = sample.units.area, None
+    # Over time each period is weighted by itself, so there an area is an area in a period.
+    cells, whole, sizes = sample.units.domains, sample, None
+    sample = replace(whole, units=replace(whole.units, areas=cells.levels, area=cells.codes))
     if population is not None:
-        place = positions(sample.units.areas, population.areas, "sample", "population")
-        sizes = population.amounts[place]
-    relative = _relative_weights(sample, sizes)
+        place = positions(cells.levels, population.domains.levels, "sample", "population")
+        sizes = np.append(population.denominators, np.nan)[place]
+    area, relative = cells.codes, _relative_weights(sample, sizes)
     clusters = (_cluster_effect(sample, relative),) if _has_clusters(sample) else ()
     if np.allclose(relative, 1, rtol=1e-9):
         return Weighting(None, clusters, {}, [])
 
     powers = relative / _design_effects(area, relative)[area]
-    working = working_of(replace(sample, powers=powers), family, (*effects, *clusters))
+    working = working_of(replace(whole, powers=powers), family, (*effects, *clusters))
+    error = _weighting_error(sample, relative, working)
+    if whole.periods is not None:
+        error = error.on(Grouping("weighting", whole.units.groups[CELLS].levels, CELLS))
     return Weighting(
         powers / _residual_effect(area, powers, working),
-        (*clusters, _weighting_error(sample, relative, working)),
+        (*clusters, error),
         {"weights_test": weights_test(sample, relative, working)},
         informative_notes(sample, relative, working) + _few_clusters_notes(sample),
     )
@@ -104,8 +109,8 @@ def _relative_weights(sample: Sample, sizes: Floats | None) -> Floats:
     weight = np.maximum(weight, _NEGLIGIBLE * weight[weight > 0].min())
     if sizes is not None:
         total = np.bincount(units.area, weight * np.maximum(units.size, _NEGLIGIBLE))
-        weight = weight * (sizes / total)[units.area]
-        weight = np.maximum(weight - 1, _LEAST_REST * weight)
+        scaled = weight * (sizes / total)[units.area]  # missing in a period that is not estimated
+        weight = np.where(np.isnan(scaled), weight, np.maximum(scaled - 1, _LEAST_REST * scaled))
     counted = sample.survey.weight > 0
     mean = np.bincount(units.area, weight) / np.maximum(np.bincount(units.area, counted), 1)
     return np.where(counted, weight / mean[units.area], _NEGLIGIBLE)

@@ -23,7 +23,11 @@ from saeme_pymc.factories.unit.hierarchy import mixture_of
 from saeme_pymc.factories.unit.predict.inequality import inequality_check
 from saeme_pymc.factories.unit.predict.means import PopulationMeans
 from saeme_pymc.factories.unit.predict.population import target_of
-from saeme_pymc.factories.unit.predict.response import fitted_values, pull_on_posterior
+from saeme_pymc.factories.unit.predict.response import (
+    clusters_return,
+    fitted_values,
+    pull_on_posterior,
+)
 from saeme_pymc.factories.unit.predict.unnamed import UnnamedClusters, unnamed_notes
 from saeme_pymc.inputs.populations import require_labels
 from saeme_pymc.inputs.samples import Sample
@@ -125,7 +129,7 @@ def simulated(data: UnitData, draws: Draws, request: Request, rng: np.random.Gen
         own += ceiling_notes(key, one, theta, index, data.scale.bounds[1])
         own += uneven if one.is_inequality else []
         columns, response = beside.columns(one), None
-        if one.pooling != "none" and beside.groups is not None:
+        if one.pooling != "none" and beside.groups is not None and not clusters_return(sample):
             pull = pull_on_posterior(data, draws, theta, beside.groups, fitted)
             response = beside.response(one, columns, [pull], request.observed is not None)
         found[key] = GroupMeans(theta, index, columns, own + notes, beside.respondents(), response)

@@ -27,6 +27,7 @@ from saeme_pymc.factories.unit.predict.checks import (
 )
 from saeme_pymc.factories.unit.predict.closed import in_closed_form
 from saeme_pymc.factories.unit.predict.domains import draw_domains
+from saeme_pymc.factories.unit.predict.over_time import movement_notes, rows_of
 from saeme_pymc.factories.unit.predict.overall import overall_notes
 from saeme_pymc.factories.unit.predict.population import Target, merged_target, target_notes
 from saeme_pymc.factories.unit.predict.response import response_of_means
@@ -81,7 +82,7 @@ class UnitHook:
         target = merged_target(listed, data)
         sample, draws = self.data.sample, flat_draws(fit._tree["posterior"])
         theta = draw_domains(self.data, target, draws, rng).theta
-        groups, sizes = sample.among(target.units.areas), target.units.denominators
+        groups, sizes = sample.in_rows(target.units.domains.levels), target.units.denominators
         extras = direct_columns(sample, groups, sizes)
         tables = {name: table for name, table in fit.tables.items() if "residuals" not in name}
         notes = target_notes(target, sample)
@@ -89,7 +90,7 @@ class UnitHook:
             notes += overall_notes(theta, extras)
         fit = for_population(fit)
         response = response_of_means(self.data, draws, theta, groups, extras, sizes)
-        context = replace(fit._context, response=response)
+        context = replace(fit._context, response=response, rows=rows_of(sample, groups.levels))
         return with_draws(fit, theta, groups.levels, extras, notes, tables=tables, _context=context)
 
     def indicators(
@@ -137,9 +138,10 @@ class UnitHook:
         """Draws × sampled areas: the direct estimates that such outcomes give."""
         units, survey = self.data.sample.units, self.data.sample.survey
         weighted = units if survey is None else replace(units, count=survey.weight)
-        totals = group_sums(units.area, (outcomes * weighted.count).T, len(units.areas)).T
-        amounts = np.where(weighted.amounts > 0, weighted.amounts, np.nan)
-        return pd.DataFrame(totals / amounts, columns=units.areas).dropna(axis=1)
+        rows = units.domains
+        totals = group_sums(rows.codes, (outcomes * weighted.count).T, len(rows.levels)).T
+        amounts = np.where(weighted.denominators > 0, weighted.denominators, np.nan)
+        return pd.DataFrame(totals / amounts, columns=rows.levels).dropna(axis=1)
 
     def _read_as(self, options: PopulationOptions) -> UnitData:
         fitted, sample = self.data.sample, self.data.sample.read_as(options)
@@ -202,8 +204,8 @@ class UnitFindings:
 
     @property
     def areas(self) -> pd.Index:
-        """The areas that are estimated."""
-        return self.data.sample.units.areas if self.target is None else self.target.units.areas
+        """The areas that are estimated, or over time the areas in periods."""
+        return (self.data.sample if self.target is None else self.target).units.domains.levels
 
     def findings(self, draws: Draws, rng: np.random.Generator) -> Findings:
         """The draws of every area, with the tables and the checks of the classes."""
@@ -222,17 +224,22 @@ class UnitFindings:
             notes += area_means_notes(data, self.target.units, tables["residuals"]["residual"])
         if data.likelihood.is_normal_mixture and data.categories.columns and sample.powers is None:
             notes += mixture_notes(data, _spaced(draws, 0), rng)
-        notes += shape_notes(data, residuals)
+        notes += shape_notes(data, residuals) + movement_notes(data, draws)
         sizes = None if self.target is None else self.target.units.denominators
-        groups = sample.among(self.areas)
+        groups, rows = sample.in_rows(self.areas), rows_of(sample, self.areas)
         extras = direct_columns(sample, groups, sizes)
         if self.target is not None:
             notes += overall_notes(drawn.theta, extras)
-        hook = UnitHook(data, None if sizes is None else pd.Series(sizes, self.areas))
+        listed = self.target and self.target.units
+        hook = UnitHook(data, listed and pd.Series(listed.amounts, listed.areas))
+        variances = None
+        if sample.periods is None:
+            on_scale = on_own_scale(data, residuals, mixture, few)
+            variances = model_variances(sample, on_scale, few, hook.denominators)
         return Findings(
             theta=drawn.theta,
             index=self.areas,
-            axes={"area": self.areas},
+            axes={rows.kind: self.areas},
             log_likelihood=None,
             observed=sample.recorded,
             observed_axes={"unit": pd.RangeIndex(len(self.rows))},
@@ -240,14 +247,13 @@ class UnitFindings:
             tables=tables | self.tables,
             notes=notes,
             context=Context(
-                *of_units(sample, sample.units.areas, data.family.link.bounds),
+                *of_units(sample, sample.units.domains.levels, data.family.link.bounds),
+                rows=rows,
                 predictor=hook,
                 response=response_of_means(data, draws, drawn.theta, groups, extras, sizes),
                 graph=data.effects[0].neighbours(),
                 sampling_variance="unit_means",
-                model_variances=model_variances(
-                    sample, on_own_scale(data, residuals, mixture, few), few, hook.denominators
-                ),
+                model_variances=variances,
                 rate_of_units=data.family.is_binary and sample.survey is None,
                 likelihood_weights=_likelihood_hash(data),
                 own_composition=self.target is None,

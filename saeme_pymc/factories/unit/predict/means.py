@@ -56,10 +56,11 @@ class OwnMeans:
             self.units = coarsened(
                 merged_for(self.units, data, self.outcome.is_linear), data, draws
             )
-        shares = self.units.count / self.units.sizes[self.units.area]
+        rows = self.units.domains
+        shares = self.units.count / np.bincount(rows.codes, self.units.count)[rows.codes]
         if not data.is_exact:
             shares /= sample.units.count
-        by_area = membership(self.units.area, len(self.units.areas))
+        by_area = membership(rows.codes, len(rows.levels))
         self.average, self.squares = (by_area * shares).T.tocsr(), (by_area * shares**2).T.tocsr()
         self.width = len(shares)
 

@@ -72,7 +72,7 @@ def target_of(units: Units, columns: Collection[str], data: UnitData, is_linear:
 def merged_for(units: Units, data: UnitData, is_linear: bool) -> Units:
     """As few rows as the model allows."""
     kept = units.matrix[:, covariates_curved(data.terms)] if is_linear else units.matrix
-    keys = np.column_stack([units.categories, kept, data.spread.keys(units)])
+    keys = np.column_stack([units.categories, kept, data.spread.keys(units)]).astype(float)
     return with_blocks(units, data.terms).merged(keys)
 
 

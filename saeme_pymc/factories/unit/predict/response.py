@@ -37,7 +37,7 @@ def response_of_means(
 ) -> Response | None:
     """Without ``sizes`` the means are the sample's own. A ``counted`` unit keeps its outcome."""
     sample, size = data.sample, data.sample.units.size
-    if not len(size):  # it was saved without its microdata
+    if not len(size) or clusters_return(sample):  # the first was saved without its microdata
         return None
     latent, fitted = fitted_values(data, draws)
     pulls = [pull_on_posterior(data, draws, theta, groups.codes, latent)]
@@ -49,6 +49,14 @@ def response_of_means(
         pulls.append(Pull(share, sample.recorded - fitted, size))
     response = response_of_units(sample, groups, columns, sizes, pulls)
     return _by_trials(response, sample, fitted, sizes) if _are_cells(sample) else response
+
+
+def clusters_return(sample: Sample) -> bool:
+    """Over time an estimate then shares the errors of other periods, which no pull records."""
+    if sample.periods is None or sample.survey is None:
+        return False
+    period = sample.columns[str(sample.periods.labels.name)].codes
+    return parents_of(sample.survey.primary, period) is None
 
 
 def fitted_values(data: UnitData, draws: Draws) -> tuple[Floats, Floats]:
