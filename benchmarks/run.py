@@ -21,6 +21,7 @@ PARTS = (
     "fay_herriot",
     "time",
     "scores",
+    "terms",
     "scale",
 )
 FIGURES = Path(__file__).with_name("figures.json")
