@@ -145,7 +145,7 @@ NEW_AREAS = {
     "masked_with_missing": AREAS[3:8],
     "unit_level_transformed": POPULATION,
     "unit_level_with_terms": POPULATION,
-    "unit_level_over_time": POPULATION.assign(wave=2),
+    "unit_level_over_time": POPULATION.assign(wave=1),
 }
 
 

@@ -53,7 +53,7 @@ def incomes(name: str) -> Incomes:
 
 def sample_of(units: pd.DataFrame, size: int, replicate: int) -> pd.DataFrame:
     """At random in each of two thirds of the areas."""
-    rng, areas = np.random.default_rng([29, replicate]), units["area"].unique()
+    rng, areas = np.random.default_rng([1, replicate]), units["area"].unique()
     chosen = units[units["area"].isin(rng.permutation(areas)[: 2 * len(areas) // 3])]
     return chosen.groupby("area").sample(size, random_state=rng)
 

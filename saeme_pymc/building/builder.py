@@ -92,12 +92,16 @@ class Builder:
         start: float,
         label: str | None = None,
         shape: float | None = None,
+        cauchy: bool = False,
     ) -> Tensor:
         """A standard deviation: half-normal, or with a ``shape`` a gamma, whose mean is the width.
 
-        ``label`` is its prior's name, for the scales that the papers' priors do not cover.
+        With ``cauchy`` it is a half-Cauchy, for a term that is often not needed at all. ``label``
+        is its prior's name, for the scales that the papers' priors do not cover.
         """
         default = {"dist": "HalfNormal", "sigma": float(width)}
+        if cauchy:
+            default = {"dist": "HalfCauchy", "beta": float(width)}
         if shape is not None:
             default = {"dist": "Gamma", "alpha": shape, "beta": shape / float(width)}
         prior = self.priors.choose(label or name, "scale", default, in_paper=label is None)

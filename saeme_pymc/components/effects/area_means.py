@@ -23,7 +23,7 @@ from saeme_pymc.records import record
 if TYPE_CHECKING:
     from saeme_pymc.building.builder import Builder
 
-_WIDTH = 0.25  # of σ's prior, in the outcome's standard deviations; see models/terms
+_WIDTH = 0.025  # σ's prior median, in the outcome's standard deviations; see models/terms
 
 
 @record("area_means_effect")
@@ -54,7 +54,7 @@ class AreaMeans(Block):
     def variables(self, build: "Builder", spread: float) -> None:
         """σ."""
         sigma = self.grouping.sigma
-        build.scale(sigma, width=_WIDTH * spread, start=_WIDTH * spread / 2, label=sigma)
+        build.scale(sigma, width=_WIDTH * spread, start=spread / 10, label=sigma, cauchy=True)
 
     def describe(self) -> str:
         """Its distribution."""
