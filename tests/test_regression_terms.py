@@ -238,6 +238,7 @@ ODD = SAMPLE.assign(
         ("y ~ me(x, var=0.1) + (1 + x | area)", {}, ["x", "error would be ignored"]),
         ("y ~ (1 + me(x, var=0.1) | area)", {}, ["would ignore its error"]),
         ("y ~ (1 + level | area)", {}, ["level is constant within each area"]),
+        ("y ~ (0 + rural | few)", {}, ["first category"]),
         ("y ~ (x | area) + (0 + x | area)", {}, ["varies twice"]),
         ("y ~ x + area_means()", {}, ["population="]),
         ("y ~ x + area_means(age)", {"population": CENSUS}, ["cannot take age"]),

@@ -202,7 +202,7 @@ def _words(node: object, key: str = "") -> Iterator[str]:
     elif isinstance(node, list):
         for child in node:
             yield from _words(child, key)
-    elif isinstance(node, str) and key == "formula":
+    elif isinstance(node, str) and key in ("formula", "spread"):
         names = re.findall(r"`([^`]*)`|([^\W\d][\w.]*\b)(?!\s*(?:\(|=[^=]))", node)
         yield from (quoted or bare for quoted, bare in names)
     elif isinstance(node, str) and key not in _NOT_COLUMNS:

@@ -125,6 +125,13 @@ def slopes_of(
     """For the sampled rows. ``key`` names the group, and ``intercept`` is its own effect."""
     group, covariates = rows.grouped(key), design.columns_of(term.terms)
     labels = [design.names[j].replace("/", "_") for j in covariates]  # netCDF takes no slash
+    if intercept is None and any(
+        design.coding(name)[:, covariates].any() for name in design.levels
+    ):
+        raise InputError(
+            f"{term.text} would leave the first category with no effect. Give it an intercept, or "
+            "write (1 | g:z) for an effect in each category."
+        )
     values = rows.matrix[:, covariates]
     sizes = np.maximum(np.bincount(group.codes, minlength=len(group.levels)), 1)
     within = values - (group_sums(group.codes, values, len(sizes)) / sizes[:, None])[group.codes]
