@@ -118,6 +118,19 @@ def test_rows_of_totals_are_never_counted(fit, column, monkeypatch):
         assert_refused([column, "'Total'", "twice"], sae.poststratify, fit, office)
 
 
+def test_a_baseline_keeps_the_warning_of_the_totals_that_it_left_out():
+    totals = CELLS.groupby(["area", "club"], as_index=False).n.sum().assign(z="Total")
+    given = {"area": "area", "population": pd.concat([CELLS, totals]), "count": "n"}
+    errors = {"transition": {"z": [[0.9, 0.1], [0.1, 0.9]]}, "population_labels": "true"}
+    for found in (
+        _B.nested_error("y ~ z", SAMPLE, **given),
+        _B.greg("y ~ z", SAMPLE, **given),
+        _B.mc_simex("y ~ mc(z)", SAMPLE, **given, **errors, simulations=2),
+        _B.empirical_best("y ~ z", SAMPLE, **given, indicators="mean", bootstraps=0)["mean"],
+    ):
+        assert [note.code for note in found.warnings].count("totals_left_out") == 1
+
+
 def test_a_level_that_is_spelt_otherwise_is_named(fit):
     renamed = CELLS.replace({"club": {"c3": "third"}})
     for found in (

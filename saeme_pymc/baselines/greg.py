@@ -17,7 +17,7 @@ from saeme_pymc.baselines.direct.response import surveyed_by
 from saeme_pymc.baselines.direct.statistics.statistic import Statistic
 from saeme_pymc.baselines.direct.statistics.sums import Mean
 from saeme_pymc.baselines.direct.whole_survey import Leaning
-from saeme_pymc.errors import check_level, counted
+from saeme_pymc.errors import check_level, counted, held_warnings
 from saeme_pymc.files.population import (
     Population,
     as_table,
@@ -92,7 +92,8 @@ def greg(
     rows = np.flatnonzero(drawn.weights)
     table = replace(whole, frame=whole.frame.iloc[rows])
     read = sample_of(*read_design(formula, table), table, listed.count, None)
-    target, units = read_population(as_table(listed, sample), read), read.units
+    with held_warnings() as on_reading:
+        target, units = read_population(as_table(listed, sample), read), read.units
     place = positions(units.areas, target.areas, "the sample", "the population")
 
     data = Observations(
@@ -114,7 +115,7 @@ def greg(
 
     own = direct._replace(moments=replace(direct.moments, cov=se[:, None, None] ** 2))
     notes = drawn.notes + unused_population_notes(listed, "greg") + population_notes(target, read)
-    notes += variance_notes(own, Mean(), data, drawn.first_stage)
+    notes += on_reading + variance_notes(own, Mean(), data, drawn.first_stage)
     if len(unsampled := target.areas.delete(place)):
         text = f"There is no estimate for {counted(unsampled)}. They have no sample: use a model."
         notes.append(Notice("no_direct_estimate", text))

@@ -9,7 +9,14 @@ import pandas as pd
 from scipy.linalg import fractional_matrix_power
 
 from saeme_pymc.baselines.nested_error import NestedError, NestedErrorPredictor, fit_nested_error
-from saeme_pymc.errors import InputError, check_level, check_seed, check_whole, listing
+from saeme_pymc.errors import (
+    InputError,
+    check_level,
+    check_seed,
+    check_whole,
+    held_warnings,
+    listing,
+)
 from saeme_pymc.files.population import (
     Population,
     as_table,
@@ -133,7 +140,8 @@ def mc_simex(
         check_invertible(matrix, name, data.design.levels[name])
     if (frame := as_table(listed, sample)) is not None:
         require_labels(data)
-    target = None if frame is None else read_population(frame, data)
+    with held_warnings() as on_reading:
+        target = None if frame is None else read_population(frame, data)
     steps, powers, more = _powers([known[name] for name in columns], columns)
     seed = int(np.random.default_rng().integers(2**31)) if seed is None else seed
     rng = np.random.default_rng(seed)
@@ -164,7 +172,7 @@ def mc_simex(
         estimates=estimates,
         parameters=baseline_parameters(data.design.names, beta, beta_var, variances, level),
         level=level,
-        warnings=notes + more + population_notes(target, data),
+        warnings=notes + on_reading + more + population_notes(target, data),
         provenance={"formula": formula, "seed": seed, "data_hash": data.digest()},
         _context=Context(
             *of_units(data, data.units.areas),

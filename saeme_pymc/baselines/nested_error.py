@@ -18,7 +18,7 @@ from saeme_pymc.baselines.pseudo_eblup import PseudoEblup, fit_pseudo_eblup, slo
 from saeme_pymc.baselines.responses import response_of_units
 from saeme_pymc.baselines.sample_means import direct_columns
 from saeme_pymc.baselines.stepwise import Criterion, chosen
-from saeme_pymc.errors import InputError, check_level
+from saeme_pymc.errors import InputError, check_level, held_warnings
 from saeme_pymc.files.population import (
     Population,
     as_table,
@@ -135,10 +135,11 @@ def _result(
     weight: str | None,
     level: float,
 ) -> Result:
-    target = None if population is None else read_population(population, data)
+    with held_warnings() as on_reading:
+        target = None if population is None else read_population(population, data)
     weights = None if data.survey is None else data.survey.weight
     fit = fit_with_weights(data.units, data.outcome, weights)
-    notes += population_notes(target, data)
+    notes += on_reading + population_notes(target, data)
     if fit.variances[0] == 0:
         notes.append(ZERO_VARIANCE_NOTE)
     if isinstance(fit, PseudoEblup):

@@ -145,7 +145,9 @@ def empirical_best(
     notes += unused_notes(design, "empirical_best", ["weight"])
     method = Method(data, table, transform, Constants(shift, power))
     fitted = method.fit()
-    census = read_census(listed.source, data, request.columns, progress)
+    with held_warnings() as on_reading:
+        census = read_census(listed.source, data, request.columns, progress)
+    notes += on_reading
     for term in data.design.formula.noisy:
         if term.column not in census.columns:
             raise InputError(
