@@ -10,8 +10,12 @@ import pandas as pd
 
 def main(path: str) -> None:
     """On one core, so that the sampler's own time is CPU time."""
-    formula = "y ~ x + (1 + x | area) + hsgp(age, m=20, c=1.5)"
-    found = bambi.Model(formula, pd.read_csv(path), categorical=["area"]).fit(
+    smooth = "hsgp(age, m=20, c=1.5)"
+    formula = f"y ~ x + (1 + x | area) + {smooth}"
+    model = bambi.Model(formula, pd.read_csv(path), categorical=["area"])
+    model.set_alias({smooth: "curve"})  # nutpie takes no comma in a dimension's name
+    model.build()
+    found = model.fit(
         draws=500,
         tune=500,
         chains=2,

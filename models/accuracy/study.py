@@ -110,7 +110,7 @@ def write_scores(card: Card, found: Found, rows: pd.DataFrame) -> None:
         ),
         f"The largest of the {len(bias)} biases by population is {bias['mean'][worst]:+.2f} ± "
         f"{bias['sem'][worst]:.2f} ({', '.join(worst)}), and {clear.sum()} are above 0.1 by two "
-        f"standard errors. The 95% intervals of the differences cover {coverage.mean():.2f} on "
+        f"standard errors. The 95% intervals of the differences cover {coverage.mean():.3f} on "
         f"average, and {coverage.min():.2f} in the worst case ({', '.join(coverage.idxmin())}).",
     )
 
