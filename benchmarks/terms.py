@@ -55,6 +55,6 @@ def measure(tiny: bool) -> list[dict[str, Any]]:
         script = Path(__file__).with_name("terms_in_bambi.py")
         found = json.loads(subprocess.check_output([peer, script, path]).splitlines()[-1])
     theirs = found["ess"] / found["seconds"]
-    peer_text = f"Bambi: {theirs:.2g}, {found['divergences']} divergences"
+    peer_text = f"Bambi: {theirs:.2g} (ESS {found['ess']:.0f}), {found['divergences']} divergences"
     met = ours >= 5 * theirs and divergences == 0
     return [figure(work, text, peer_text, ours / theirs, "5 ×, no divergences", met), *rows]

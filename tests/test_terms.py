@@ -26,6 +26,7 @@ from saeme_pymc.components.outcomes.flexible import Flexible
 from saeme_pymc.components.outcomes.gaussian import Gaussian
 from saeme_pymc.factories.area.factory import area_model
 from saeme_pymc.factories.unit import factory
+from saeme_pymc.factories.unit.cells import worth_tilting
 from saeme_pymc.sampling.density import translate
 from saeme_pymc.storage.catalogue import classes_by_tag
 
@@ -208,6 +209,14 @@ def test_every_familys_shortcut_is_the_models_density_with_all_terms(family, err
 @pytest.mark.parametrize("family", [Gaussian, Flexible])
 def test_the_shortcut_is_the_models_density_with_a_spread(family, errors):
     assert_shortcut_is_the_models_density(model_of(family, TERMS, errors, spread="v + C(band)"))
+
+
+@pytest.mark.slow
+def test_the_shortcut_is_the_models_density_where_cells_keep_their_own_scatter():
+    model = model_of(Gaussian, ["varying slopes", "smooth"], weight="weight")
+    data = model._blueprint.hook.data
+    assert len(worth_tilting(data.sample.units, data.terms)) == 2
+    assert_shortcut_is_the_models_density(model)
 
 
 def test_a_term_that_hides_what_it_reads_is_caught():

@@ -7,9 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from saeme_pymc.arrays import Floats, Ints
-from saeme_pymc.components.effects.term import Term, covariates_read
+from saeme_pymc.components.effects.term import Term, covariates_curved, covariates_read
 from saeme_pymc.factories.unit.data import UnitData
 from saeme_pymc.inputs.samples import Sample
+from saeme_pymc.inputs.units import Units
 from saeme_pymc.numerics.blocks import blocks
 from saeme_pymc.numerics.groups import group_sums
 
@@ -21,13 +22,19 @@ class Distinct(NamedTuple):
     row: Ints
 
 
+class Scatter(NamedTuple):
+    """Rows whose sum of squared residuals is part of the units'."""
+
+    columns: dict[str, Floats]  # by the variable that they multiply
+    outcome: Floats
+
+
 class CrossProducts(NamedTuple):
     """All that a normal likelihood reads: the cells' means, and the scatter around them."""
 
     cells: Sample
-    # R, such that R'R is the scatter: its columns for each variable, and those of the outcome.
-    within: dict[str, Floats]
-    outcome: Floats
+    within: Scatter  # that of all the cells, pooled
+    tilts: list[Scatter]  # a row for each cell: what is not pooled, since its slopes are its own
 
 
 def distinct(data: UnitData) -> Distinct:
@@ -55,30 +62,48 @@ def sums(sample: Sample) -> Sample:
     return replace(sample, units=units, outcome=outcome, powers=None, columns={})
 
 
-def cross_products(sample: Sample, terms: Sequence[Term]) -> CrossProducts:
-    """A cell's units share their groups, their written categories and all that the terms read."""
+def cross_products(
+    sample: Sample, terms: Sequence[Term], tilted: Sequence[int] = ()
+) -> CrossProducts:
+    """A cell's units share their groups, their written categories and all that the terms read.
+
+    They may differ in the ``tilted`` covariates, along which each cell keeps its own scatter.
+    """
     units, power = sample.units, sample.power
-    cell, first = units.cells([*units.categories.T, *units.matrix.T[covariates_read(terms)]])
-    blocks_of = {t.variable: units.blocks[t.variable] for t in terms if t.variable in units.blocks}
-    parts = {"beta": units.matrix, **blocks_of}
-    cells, columns = (
-        _merged(sample, cell, first),
-        np.column_stack([*parts.values(), sample.outcome]),
-    )
+    shared = [column for column in covariates_read(terms) if column not in tilted]
+    cell, first = units.cells([*units.categories.T, *units.matrix.T[shared]])
+    carried = {t.variable: units.blocks[t.variable] for t in terms if t.variable in units.blocks}
+    parts, cells = {"beta": units.matrix, **carried}, _merged(sample, cell, first)
+    columns = np.column_stack([*parts.values(), sample.outcome])
     means = group_sums(cell, columns * power[:, None], len(first)) / cells.power[:, None]
+    columns -= means[cell]
+    columns *= np.sqrt(power[:, None])
+
+    def scatter(rows: Floats) -> Scatter:
+        ends = np.cumsum([part.shape[1] for part in parts.values()])
+        return Scatter(dict(zip(parts, np.split(rows, ends, axis=1), strict=False)), rows[:, -1])
+
+    tilts = []
+    for column in tilted:  # Gram and Schmidt's steps, in all the cells at once
+        lengths = np.sqrt(np.bincount(cell, columns[:, column] ** 2))
+        direction = columns[:, [column]] / np.where(lengths > 0, lengths, 1)[cell, None]
+        along = group_sums(cell, direction * columns, len(first))
+        columns -= direction * along[cell]
+        tilts.append(scatter(along))
     within = np.zeros((0, columns.shape[1]))
     for block in blocks(len(cell), columns.shape[1]):
-        centred = (columns[block] - means[cell[block]]) * np.sqrt(power[block, None])
-        within = np.linalg.qr(np.vstack([within, centred]), mode="r")
-
-    def by_variable(values: Floats) -> dict[str, Floats]:
-        ends = np.cumsum([part.shape[1] for part in parts.values()])
-        return dict(zip(parts, np.split(values, ends, axis=1), strict=False))
-
-    averages = by_variable(means)
+        within = np.linalg.qr(np.vstack([within, columns[block]]), mode="r")
+    averages, outcome = scatter(means)
     averaged = replace(cells.units, matrix=averages.pop("beta"), blocks=averages)
-    cells = replace(cells, units=averaged, outcome=means[:, -1])
-    return CrossProducts(cells, by_variable(within), within[:, -1])
+    return CrossProducts(replace(cells, units=averaged, outcome=outcome), scatter(within), tilts)
+
+
+def worth_tilting(units: Units, terms: Sequence[Term]) -> list[int]:
+    """The covariates of the varying slopes, if cells with those are far fewer rows than units."""
+    curved = covariates_curved(terms)
+    linear = [column for column in covariates_read(terms) if column not in curved]
+    cells = len(units.cells(units.matrix.T[curved])[1])
+    return linear if 2 * cells * (1 + len(linear)) < len(units.area) else []
 
 
 def _alike(sample: Sample, keys: Iterable[Floats]) -> tuple[Ints, Ints]:

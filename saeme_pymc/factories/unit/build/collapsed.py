@@ -4,8 +4,16 @@ import numpy as np
 import pytensor.tensor as pt
 
 from saeme_pymc.arrays import Named, Value
+from saeme_pymc.components.effects.term import ByLevel
 from saeme_pymc.components.outcomes.family import Family
-from saeme_pymc.factories.unit.cells import CrossProducts, cross_products, distinct, sums
+from saeme_pymc.factories.unit.cells import (
+    CrossProducts,
+    Scatter,
+    cross_products,
+    distinct,
+    sums,
+    worth_tilting,
+)
 from saeme_pymc.factories.unit.data import UnitData
 from saeme_pymc.factories.unit.hierarchy import mixture_of
 from saeme_pymc.inputs.samples import Sample
@@ -15,7 +23,8 @@ from saeme_pymc.numerics import densities
 def collapsed_density(data: UnitData, named: Named) -> Value:
     """Of the outcomes and the written covariates together."""
     if data.is_exact and data.likelihood.is_normal_mixture and data.spread.is_even:
-        return _from_cross_products(data, cross_products(data.sample, data.terms), named)
+        tilted = worth_tilting(data.sample.units, data.terms)
+        return _from_cross_products(data, cross_products(data.sample, data.terms, tilted), named)
     if data.is_exact and (of_sums := data.family.of_sums()) is not None:
         return _from_sums(data, of_sums, named)
     return _from_rows(distinct(data).data, named)
@@ -24,8 +33,18 @@ def collapsed_density(data: UnitData, named: Named) -> Value:
 def _from_cross_products(data: UnitData, found: CrossProducts, named: Named) -> Value:
     cells, variance = found.cells, named["sigma_unit"] ** 2
     between = mixture_of(data, cells.units, named, pt).mean[0] - cells.outcome
-    within = sum(named[name] @ part.T for name, part in found.within.items()) - found.outcome
-    squares = (between**2 * cells.power).sum() + (within**2).sum()
+
+    def residuals(rows: Scatter) -> Value:
+        return sum(named[name] @ part.T for name, part in rows.columns.items()) - rows.outcome
+
+    squares = (between**2 * cells.power).sum() + (residuals(found.within) ** 2).sum()
+    for tilt in found.tilts:
+        own = residuals(tilt)
+        for slope in (effect for effect in data.effects if effect.is_linear):
+            covariate = tilt.columns["beta"][:, slope.reads[0]]
+            columns = ByLevel(cells.units.grouped(slope.grouping.key), covariate)
+            own = own + columns.times(named[slope.variable])
+        squares = squares + (own**2).sum()
     return -0.5 * (squares / variance + cells.power.sum() * pt.log(2 * np.pi * variance))
 
 

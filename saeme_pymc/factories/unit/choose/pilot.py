@@ -48,7 +48,7 @@ def pilot_fit(sample: Sample, family: Family, effects: Sequence[Effect]) -> Pilo
     likelihood, link = likelihood_of(family), family.link
     rough = likelihood.rough_fit(sample.outcome, sample.units.size, sample.units.matrix)
     if likelihood.is_linear:
-        rows, scattered, left = cross_products(sample, effects)
+        rows, (scattered, left), _ = cross_products(sample, effects)
     else:
         rows, left = distinct_as_written(sample), np.zeros(0)
         scattered = {"beta": rough.matrix[:0]}

@@ -98,7 +98,8 @@ def coarsened(units: Units, data: UnitData, draws: Draws) -> Units:
     for slope in (effect for effect in data.effects if effect.is_linear):
         steep = np.sqrt(np.mean(draws[slope.variable] ** 2))
         read.append(np.round(units.matrix[:, list(slope.reads)] * steep / step))
-    return units.merged(np.column_stack([units.categories, bins, spread, noisy, *read]))
+    keys = np.column_stack([units.categories, bins, spread, noisy, *read])
+    return units.merged(keys.astype(float))
 
 
 def target_notes(target: Target | None, sample: Sample) -> list[Notice]:
