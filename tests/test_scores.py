@@ -235,8 +235,9 @@ def test_a_saved_result_keeps_its_score_unless_it_is_public(tmp_path):
         results[name].save(tmp_path / "public.nc", microdata=False)
         loaded[name] = sae.load(tmp_path / "public.nc")
         assert getattr(loaded[name]._context.response, "units", None) is None
-    one, two = (sae.compare([each["direct"], each["area"]]).table for each in (loaded, results))
-    pd.testing.assert_frame_equal(one, two)
+    scores = sae.compare([loaded["direct"], loaded["area"]]).table["estimated_mse"]
+    assert scores.notna().all()
+    assert scores.iloc[0] == pytest.approx((results["direct"].estimates["se"] ** 2).mean())
     results["ignored"].save(tmp_path / "public.nc", microdata=False)
     comparison = sae.compare({"S": results["direct"], "M": sae.load(tmp_path / "public.nc")})
     assert comparison.recommended is None

@@ -145,7 +145,11 @@ TERMS = {
     "design": ("", {"weight": "weight", "cluster": "home"}, []),
     "varying slopes": ("+ (1 + x + t | area)", {}, []),
     "smooth": ("+ s(v, k=5)", {}, []),
-    "area means": ("+ area_means()", {"population": FEW, "population_labels": "observed"}, []),
+    "area means": (
+        "+ area_means()",
+        {"population": FEW, "count": 1, "population_labels": "observed"},
+        [],
+    ),
     "time": ("", {"time": "year"}, []),
     "slopes": ("", {}, [slopes(6)]),
     "bumps": ("", {}, [BUMPS]),

@@ -164,7 +164,7 @@ class _Reader:
         if not kept.any():
             return
         table, area, count = replace(table, frame=frame[kept]), area[kept], count[kept]
-        units = sample.units_in(replace(table, area=self.area), count)
+        units = sample.units_in(table, count)
         matrix = units.matrix
         if sample.trials is not None:
             units = with_trials(units, table, sample)

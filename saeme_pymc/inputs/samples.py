@@ -91,7 +91,8 @@ class Sample:
 
     def units_in(self, table: Table, count: Floats) -> Units:
         """Another table's rows with the same covariates, but without groups or trials."""
-        units = units_of(self.design, table, self.design.matrix(table), count)
+        by_area = replace(table, area=str(self.units.areas.name))
+        units = units_of(self.design, by_area, self.design.matrix(table), count)
         if self.spread is None:
             return units
         return replace(units, blocks={SPREAD: self.spread.matrix(table)[:, 1:]})

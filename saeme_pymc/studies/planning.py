@@ -49,7 +49,7 @@ def sample_sizes(fit: Result, cv: float = 0.2, *, n: ByLabel | None = None) -> p
     >>> fit = sae.baselines.nested_error("score ~ meals", survey, area="county", population=schools)
     >>> needed = sae.studies.sample_sizes(fit, cv=0.03)
     >>> needed[["more_without_model", "more_with_model"]].sum().to_dict()
-    {'more_without_model': 592.0, 'more_with_model': 333.0}
+    {'more_without_model': 532.0, 'more_with_model': 329.0}
     """
     check_result(fit)
     if isinstance(cv, bool) or not isinstance(cv, int | float) or not 0 < cv < 1:

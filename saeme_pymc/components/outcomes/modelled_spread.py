@@ -39,7 +39,9 @@ class ModelledSpread(AreaSpread):
 
     def variables(self, build: "Builder", units: Units) -> None:
         """A coefficient's prior is called ``spread_beta[x]``."""
-        self.add_areas(build, shape=4.0)  # real areas differ, and a small sample hardly shows it
+        # Real areas differ, and a small sample hardly shows it, so the prior keeps off zero.
+        sigma = build.scale("sigma_spread", width=0.3, start=0.1, label="sigma_spread", shape=4.0)
+        self.add_areas(build, sigma)
         if not self.names:
             return
         build.dimensions({"spread_coefficient": self.names})

@@ -80,9 +80,8 @@ class AreaSpread(Spread):
     rough: Floats  # each sampled area's log-size of its residuals, to guide the sampler
     information: Floats
 
-    def add_areas(self, build: "Builder", shape: float | None = None) -> None:
-        """The effects and their standard deviation, whose prior is a gamma if it has a shape."""
-        sigma = build.scale("sigma_spread", width=0.3, start=0.1, label="sigma_spread", shape=shape)
+    def add_areas(self, build: "Builder", sigma: Value) -> None:
+        """The effects, given their standard deviation."""
         hint = Hint(self.rough, self.information)
         build.normal("spread_effect", Normal(0.0, sigma**2), hint, "sampled_area")
 
@@ -123,11 +122,12 @@ class ByArea(AreaSpread):
         return np.round(2 * self.index(units))
 
     def variables(self, build: "Builder", units: Units) -> None:
-        """The areas' effects, and the slope."""
-        self.add_areas(build)
+        """The areas' effects, their standard deviation, and the slope."""
+        sigma = build.scale("sigma_spread", width=0.3, start=0.1, label="sigma_spread")
         default = {"dist": "Normal", "mu": 0.0, "sigma": 0.3}
         prior = build.priors.choose("spread_slope", "coefficient", default, in_paper=False)
         build.random("spread_slope", prior)
+        self.add_areas(build, sigma)
 
     def of(self, units: Units, named: Named, xp: Backend) -> Factors:
         """The factors."""
