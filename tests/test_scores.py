@@ -278,6 +278,13 @@ def test_where_there_is_no_score_there_is_no_advice_and_a_reason(make, reason):
     assert reason in comparison.advice
 
 
+def test_direct_intervals_on_few_degrees_of_freedom_are_not_called_narrow():
+    direct = B.direct("y", drawn(size=3)[0], area="area")
+    row = sae.compare([direct]).table.iloc[0]
+    assert row["estimated_mse"] > 1.4 * row["claimed_mse"]  # its variance lacks n / (n − 1)
+    assert not row["too_narrow"]
+
+
 def test_a_draw_is_not_settled_by_warnings():
     results = small()[2]
     both = {"A": results["ignored"], "B": results["weighted"]}

@@ -13,7 +13,7 @@ from saeme_pymc.baselines import direct
 from saeme_pymc.checks.scores.covariance import Unscored
 from saeme_pymc.checks.scores.placed import Placed
 from saeme_pymc.checks.scores.refits import Refits
-from saeme_pymc.checks.scores.scores import Scores, no_scores
+from saeme_pymc.checks.scores.scores import Scores, implied_variance, no_scores
 from saeme_pymc.checks.scores.stein import scored_rows, scores_from
 from saeme_pymc.checks.scores.yardstick import Yardstick, yardstick_of
 from saeme_pymc.engine import WORKER_DIED, Cluster, Where, execute
@@ -37,6 +37,7 @@ class Fit(NamedTuple):
     estimate: Floats
     se: Floats
     direct: Floats
+    implied: Floats  # the variance that its intervals allow for
     sizes: Floats | None
     is_direct: bool
     converged: bool
@@ -206,7 +207,8 @@ def _fit(
     except Exception as error:
         return f"{type(error).__name__}: {str(error).rstrip('.')}."
     own = estimate if context.is_direct else own
-    return Fit(estimate, se, own, sizes, context.is_direct, result.converged, result.level)
+    implied = implied_variance(rows, result.level).to_numpy()
+    return Fit(estimate, se, own, implied, sizes, context.is_direct, result.converged, result.level)
 
 
 def _scores(
@@ -221,15 +223,15 @@ def _scores(
     fold_of_area = np.zeros(len(index), dtype=int)
     fold_of_area[response.units.row] = folds.fold
     refits, held_out = Refits(yardstick, folds.fold), (fold_of_area, np.arange(len(index)))
-    estimates, covariances, claimed, unscored = {}, {}, {}, dict(failed)
+    estimates, covariances, claimed, implied, unscored = {}, {}, {}, {}, dict(failed)
     for name, own in fits.items():
-        estimate, se, seen = (np.array([fit[place] for fit in own]) for place in range(3))
+        estimate, se, seen, allowed = (np.array([fit[j] for fit in own]) for j in range(4))
         if by_area:
             leaks = not np.isnan(seen[held_out]).all()
-            found = estimate[held_out], np.zeros(len(index)), se[held_out] ** 2
+            found = estimate[held_out], np.zeros(len(index)), se[held_out] ** 2, allowed[held_out]
         else:
             leaks = not np.isnan(seen).all() and np.allclose(seen, seen[0], equal_nan=True)
-            found = *refits.pooled(estimate[1:]), se[0] ** 2
+            found = *refits.pooled(estimate[1:]), se[0] ** 2, allowed[0]
         if leaks:
             unscored[name] = (
                 "It saw the data that were held out. Make its direct estimates from the sample "
@@ -238,14 +240,13 @@ def _scores(
         elif np.isnan(found[0]).all():
             unscored[name] = "It gives no estimate for an area that was held out."
         else:
-            estimates[name], covariances[name], claimed[name] = found
+            estimates[name], covariances[name], claimed[name], implied[name] = found
     if not estimates:
         return no_scores(unscored)
     frame = pd.DataFrame(estimates, index)
     rows = frame.notna().all(axis=1).to_numpy()
     try:
-        return scores_from(
-            yardstick, frame, covariances, pd.DataFrame(claimed, index), rows, unscored
-        )
+        claims = pd.DataFrame(claimed, index), pd.DataFrame(implied, index)
+        return scores_from(yardstick, frame, covariances, *claims, rows, unscored)
     except Unscored as reason:
         return no_scores(unscored | dict.fromkeys(estimates, str(reason)))

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.special import stdtr, stdtrit
+from scipy.special import ndtri, stdtr, stdtrit
 
 from saeme_pymc.arrays import Floats, Ints
 from saeme_pymc.checks.check import ALPHA
@@ -33,6 +33,7 @@ class Scores:
 
     errors: pd.DataFrame
     claimed: pd.DataFrame  # the squares of the standard errors
+    implied: pd.DataFrame  # the same, or what the intervals imply where they are wider
     covariances: pd.DataFrame  # with the direct estimates, under the design
     survey: Floats  # the direct estimator's own errors
     area: Ints  # an area's rows are not independent of each other
@@ -70,8 +71,8 @@ class Scores:
         return self.mean(ratio + (errors - ratio * self.survey) / survey)
 
     def narrowness(self, name: str) -> float:
-        """The p-value for an error that is materially above the one that the method claims."""
-        excess = self.mean(self.errors[name] - _NARROW * self.claimed[name])
+        """The p-value for an error that is materially above what its intervals allow for."""
+        excess = self.mean(self.errors[name] - _NARROW * self.implied[name])
         if not excess.se > 0:
             return np.nan if np.isnan(excess.se) else float(excess.value <= 0)
         return float(stdtr(self.areas - 1, -excess.value / excess.se))
@@ -124,7 +125,15 @@ class Scores:
         return pd.DataFrame(rows, index, ["difference", "se", "lower", "upper"], dtype=float)
 
 
+def implied_variance(estimates: pd.DataFrame, level: float) -> pd.Series:
+    """An interval on few degrees of freedom allows for more than its standard error."""
+    of_interval = (estimates["upper"] - estimates["lower"]) / (2 * ndtri((1 + level) / 2))
+    return np.fmax(estimates["se"], of_interval) ** 2
+
+
 def no_scores(reasons: Mapping[str, str]) -> Scores:
     """When no method has one."""
     nothing = pd.DataFrame()
-    return Scores(nothing, nothing, nothing, np.zeros(0), np.zeros(0, dtype=np.intp), reasons)
+    return Scores(
+        nothing, nothing, nothing, nothing, np.zeros(0), np.zeros(0, dtype=np.intp), reasons
+    )

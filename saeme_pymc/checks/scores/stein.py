@@ -18,7 +18,7 @@ from saeme_pymc.arrays import Bools, Floats
 from saeme_pymc.checks.check import FEWEST
 from saeme_pymc.checks.scores.covariance import OtherSample, Unscored, covariance_of
 from saeme_pymc.checks.scores.placed import Placed, placed_parts
-from saeme_pymc.checks.scores.scores import Scores, no_scores
+from saeme_pymc.checks.scores.scores import Scores, implied_variance, no_scores
 from saeme_pymc.checks.scores.yardstick import Yardstick, yardstick_of
 from saeme_pymc.errors import plural
 from saeme_pymc.results.lineup import Lineup
@@ -44,6 +44,7 @@ def scores_from(
     estimates: pd.DataFrame,
     covariances: Mapping[str, Floats],
     claimed: pd.DataFrame,
+    implied: pd.DataFrame,
     rows: Bools,
     unscored: Mapping[str, str],
 ) -> Scores:
@@ -66,6 +67,7 @@ def scores_from(
     return Scores(
         pd.DataFrame(found),
         claimed.loc[rows, list(found)].reset_index(drop=True),
+        implied.loc[rows, list(found)].reset_index(drop=True),
         pd.DataFrame({name: covariance[rows] for name, covariance in covariances.items()}),
         errors(direct + bias, variance),
         pd.factorize(estimates.index.get_level_values(0)[rows])[0],
@@ -115,7 +117,11 @@ def _scores(
     if not covariances:
         return no_scores(unscored)
     rows &= ~np.isnan(np.sum(list(covariances.values()), axis=0))
-    return scores_from(yardstick, estimates, covariances, lineup.column("se") ** 2, rows, unscored)
+    implied = pd.DataFrame(
+        {name: implied_variance(lineup.frames[name], lineup.results[name].level) for name in parts}
+    )
+    claimed = lineup.column("se") ** 2
+    return scores_from(yardstick, estimates, covariances, claimed, implied, rows, unscored)
 
 
 def _is_other_total(result: Result, part: Placed, yardstick: Yardstick) -> bool:
