@@ -111,7 +111,7 @@ def test_bad_input(rows, options, words):
 
 
 SPEC = """
-version = 2
+version = 3
 seed = 1
 [shared]
 sample = "survey.csv"

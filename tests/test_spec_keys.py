@@ -9,9 +9,7 @@ import saeme_pymc as sae
 from saeme_pymc.specs.calls import BASELINES, FACTORIES, function_called, parameters
 from saeme_pymc.specs.plan import prepare
 from saeme_pymc.specs.spec import read_spec
-from saeme_pymc.specs.versions import shared_in_version_1
-
-RELEASED = recorded("spec_types", RELEASES[0])
+from saeme_pymc.specs.versions import LATEST, shared_in_version
 
 
 @pytest.fixture
@@ -23,25 +21,27 @@ def read(tmp_path):
     return reader
 
 
+@pytest.mark.parametrize("version", [1, 2])
 @pytest.mark.parametrize("name", [*FACTORIES, *BASELINES])
-def test_a_new_keyword_is_shared_only_in_version_2(name, read):
-    released, known = list(RELEASED.get(name, [])), parameters(function_called(name))
-    assert shared_in_version_1(name) == released
-    released = released or list(known)  # no released spec names a new estimator
+def test_a_new_keyword_is_shared_only_in_a_later_version(name, version, read):
+    released = list(recorded("spec_types", RELEASES[version - 1]).get(name, []))
+    assert sorted(shared_in_version(version, name)) == sorted(released)
+    known = parameters(function_called(name))
+    released = released or list(recorded("spec_types", RELEASES[1]).get(name, known))
     needed = [key for key, each in known.items() if each.default is each.empty]
     entry = f'[estimators.E]\nestimator = "{name}"\n' + "".join(f'{key} = "x"\n' for key in needed)
     for key in set(known) - {*needed, "seed", "level"}:
         spec = f'[shared]\n{key} = "shared"\n{entry}'
-        old, new = read(spec).entries["E"], read("version = 2\n" + spec).entries["E"]
+        old, new = (read(f"version = {each}\n{spec}").entries["E"] for each in (version, LATEST))
         assert (new.start.arguments[key], new.notes) == ("shared", [])
         assert (key in old.start.arguments) == (key in released)
         assert (f"{key} in [shared] was not passed on" in "".join(old.notes)) == (
             key not in released
         )
-        assert read(f"{spec}{key} = false").entries["E"].notes == []
+        assert read(f"version = {version}\n{spec}{key} = false").entries["E"].notes == []
 
 
-@pytest.mark.parametrize("version", ["3", "0", '"2"', "true"])
+@pytest.mark.parametrize("version", ["4", "0", '"2"', "true"])
 def test_an_unknown_version_is_refused(version, read):
     with pytest.raises(sae.InputError, match="version must be"):
         read(f"version = {version}")
@@ -81,7 +81,7 @@ def counts(tmp_path):
 
 @pytest.mark.usefixtures("counts")
 def test_an_error_tells_of_the_key_that_was_held_back(read):
-    with pytest.raises(sae.InputError, match=r"(?s)trials.*not passed on.*version = 2"):
+    with pytest.raises(sae.InputError, match=r"(?s)trials.*not passed on.*version = 3"):
         prepare(read(COUNTS))
 
 

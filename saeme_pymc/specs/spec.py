@@ -29,7 +29,7 @@ from saeme_pymc.specs.calls import (
     with_nones,
     within,
 )
-from saeme_pymc.specs.versions import shared_in_version_1
+from saeme_pymc.specs.versions import LATEST, shared_in_version
 
 _SECTIONS = ("shared", "design", "fit", "estimators", "report")
 _STARTS = ("estimator", "from", "load", "average")
@@ -80,9 +80,9 @@ def read_spec(path: Path, overrides: Mapping[str, int]) -> Spec:
     document = _parsed(path)
     check_keys(document, ("title", "version", *_COMMON, *_SECTIONS, "cross_validate"))
     check_type("version", document.setdefault("version", 1), int)
-    if document["version"] not in (1, 2):
+    if document["version"] not in range(1, LATEST + 1):
         raise InputError(
-            f"version must be 1 or 2, not {document['version']}. A later one needs a newer "
+            f"version must be 1 to {LATEST}, not {document['version']}. A later one needs a newer "
             "saeme_pymc."
         )
     for section in _SECTIONS:
@@ -202,9 +202,12 @@ def _shared_with(
         for key, value in _only(parameters(function_called(estimator)), document["shared"]).items()
         if key not in own and not (key in ALTERNATIVES and chosen)
     }
-    if document["version"] >= 2 or not shared_in_version_1(estimator):  # or it is a new one
+    # An estimator that came later than the spec's version has the keywords of its first release.
+    version = document["version"]
+    releases = (shared_in_version(each, estimator) for each in range(version, LATEST))
+    if not (released := next(filter(None, releases), None)):
         return offered, []
-    passed = _only([*shared_in_version_1(estimator), *_COMMON], offered)
+    passed = _only([*released, *_COMMON], offered)
     held = [key for key, value in offered.items() if key not in passed and value is not False]
     if not held:
         return passed, []
@@ -212,8 +215,9 @@ def _shared_with(
         Notice(
             "shared_key_not_passed",
             f"{listing(held)} in [shared] was not passed on to {estimator}, which did not take it "
-            "in version 1 of specs. To pass it on, put version = 2 at the top of the spec. To "
-            f"leave it out without this warning, give the estimator {held[0]} = false.",
+            f"in version {version} of specs. To pass it on, put version = {LATEST} at the top of "
+            "the spec. To leave it out without this warning, give the estimator "
+            f"{held[0]} = false.",
         )
     ]
 

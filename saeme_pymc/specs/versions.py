@@ -1,6 +1,8 @@
-"""The keywords that ``[shared]`` reaches in a spec of version 1. This table never grows."""
+"""The keywords that ``[shared]`` reaches in each earlier version of specs. These never grow."""
 
-_KEYWORDS = {
+LATEST = 3
+
+_IN_VERSION_1 = {
     "area_level": (
         "formula data area sampling_var sampling_se errors transform neighbours priors "
         "heavy_tails effective_size area_scale marginalise"
@@ -34,8 +36,34 @@ _KEYWORDS = {
         "mse region strata cluster negative_weights folds bootstraps level seed"
     ),
 }
+_ADDED_IN_VERSION_2 = {
+    "area_level": ("sampling_moe moe_level direct time dynamics sampling_correlation"),
+    "masked_area_level": ("sampling_moe moe_level direct"),
+    "unit_level": (
+        "trials exposure weight strata cluster cluster_size transform residuals shift power "
+        "validation"
+    ),
+    "table": ("cluster neighbours"),
+    "direct": (
+        "time denominator quantile line size on_missing replicates replicate_scale "
+        "replicate_scheme fay_rho replicate_centre"
+    ),
+    "fay_herriot": (
+        "sampling_moe moe_level direct time dynamics sampling_correlation neighbours transform "
+        "effective_size adjustment select keep"
+    ),
+    "ybarra_lohr": ("sampling_moe moe_level direct adjustment select keep"),
+    "nested_error": ("weight select keep"),
+    "generalised_raking": ("cluster"),
+    "calibrated_knn": ("area_effect big_outcome in_scope copies big_data misreported"),
+    "empirical_best": (
+        "formula sample area population indicators line transform shift power weight count size "
+        "observed by quantile simulations bootstraps level seed workers client progress"
+    ),
+}
 
 
-def shared_in_version_1(estimator: str) -> list[str]:
+def shared_in_version(version: int, estimator: str) -> list[str]:
     """Any other keyword came later, and a key meant for another estimator must not reach it."""
-    return _KEYWORDS.get(estimator, "").split()
+    tables = (_IN_VERSION_1, _ADDED_IN_VERSION_2)[:version]
+    return [key for table in tables for key in table.get(estimator, "").split()]
