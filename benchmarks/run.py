@@ -22,6 +22,7 @@ PARTS = (
     "time",
     "scores",
     "terms",
+    "errors",
     "scale",
 )
 FIGURES = Path(__file__).with_name("figures.json")

@@ -102,6 +102,7 @@ def area_result(
         predictor=fit,
         graph=graph,
         transform=fit.transform,
+        allows_for_errors=areas.have_errors,
     )
     return new_result(
         method=method,

@@ -1,5 +1,6 @@
 """From the direct estimator's result to what an area-level estimator needs of the survey."""
 
+from collections.abc import Collection
 from dataclasses import replace
 
 import numpy as np
@@ -32,13 +33,16 @@ _STRENGTH, _WARY_STRENGTH = 20.0, 200.0
 
 
 def area_survey(
-    direct: Result | None, formula: str, transform: Transform | None = None
+    direct: Result | None,
+    formula: str,
+    transform: Transform | None = None,
+    validated: Collection[str] = (),
 ) -> AreaSurvey | None:
-    """The formula's outcome and bare ``me`` terms, with their covariances smoothed."""
+    """The outcome and the bare ``me`` terms but the ``validated``, with smoothed covariances."""
     if direct is None:
         return None
     whole, transform = _moments(direct), transform or Identity()
-    raw = _in_formula(whole, formula)
+    raw = _in_formula(whole, formula, validated)
     outcome, units = raw.names[-1], direct.tables["area_data"]["n"].to_numpy()
     by_area = pd.DataFrame({"area": raw.index.to_flat_index()})
     transform.check(Table(by_area, "the survey", "area"), outcome, raw.estimate[:, -1])
@@ -92,10 +96,11 @@ def _moments(direct: Result) -> DirectMoments:
     return raw
 
 
-def _in_formula(raw: DirectMoments, formula: str) -> DirectMoments:
+def _in_formula(raw: DirectMoments, formula: str, validated: Collection[str]) -> DirectMoments:
     """Those of the variables that the formula takes from the survey, with the outcome last."""
     parsed = parse(formula)
-    names = (*(term.column for term in parsed.noisy if term.is_bare), parsed.outcome)
+    bare = (term.column for term in parsed.noisy if term.is_bare and term.column not in validated)
+    names = (*bare, parsed.outcome)
     for name in names:
         if name not in raw.names:
             raise InputError(

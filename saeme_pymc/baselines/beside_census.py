@@ -58,6 +58,8 @@ class Beside:
             return {"size": people}
         n = np.bincount(group + 1, minlength=len(people) + 1)[1:]
         lacks_line = indicator.needs_line and self.line.column is not None
+        if self.sample.is_misreported:
+            return {"n": n, "size": people}
         if indicator.statistic is None or self.sizes is None or lacks_line:
             return {"n": n, "size": people}
         survey = self.sample.survey
@@ -178,7 +180,7 @@ class Beside:
         whole = self.census.store.pooled(
             _CHECKED_UNITS, np.isin(areas, self._places), people=self.sizes is not None
         )
-        if not known or not whole.rows or self._amount <= 0:
+        if not known or self.sample.is_misreported or not whole.rows or self._amount <= 0:
             return pd.DataFrame(columns=["survey", "model", "z"])
         here = Where(1, None, False)
         fixed = simulation.with_line(Line(self._amount), None, here)
@@ -209,6 +211,7 @@ class Beside:
         comparable = np.ptp(matrix, axis=0) > 0
         for term, place in zip(design.formula.noisy, design.noisy, strict=True):
             comparable[place] &= sample.labels != "true" and term.column in self.census.columns
+        comparable[design.measured[len(design.noisy) :]] = False
         for column in design.formula.misclassified if sample.labels == "true" else ():
             comparable &= ~design.coding(column).any(axis=0)
         table = pd.DataFrame(

@@ -179,6 +179,7 @@ def mc_simex(
             predictor=None if target is None else predictor,
             response=response,
             sampling_variance="unit_means",
+            allows_for_errors=True,
             own_composition=target is None,
             unit_sd=float(np.sqrt(variances["sigma_unit"][0])),
         ),

@@ -171,6 +171,7 @@ def _result(
             predictor=predictor,
             response=response,
             sampling_variance="unit_means",
+            allows_for_errors=False,
             own_composition=target is None,
             unit_sd=float(np.sqrt(fit.variances[1])),
         ),

@@ -12,6 +12,8 @@ from saeme_pymc.numerics.groups import parents_of
 def direct_columns(sample: Sample, groups: Coded, sizes: Floats | None) -> dict[str, Floats | Ints]:
     """Each group's sample size and weighted mean, with the design's standard error."""
     survey, plain = sample.survey, sample.direct(groups, sizes)
+    if sample.is_misreported:
+        return {"n": plain["n"]}
     if survey is None:
         return plain
     strata = parents_of(survey.primary, survey.stratum)

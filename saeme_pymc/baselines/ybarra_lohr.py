@@ -23,6 +23,7 @@ from saeme_pymc.errors import InputError, check_level, counted, plural
 from saeme_pymc.inputs.area_checks import check_areas
 from saeme_pymc.inputs.area_reader import AreaReader, area_reader
 from saeme_pymc.inputs.areas import Areas
+from saeme_pymc.inputs.formula import parse
 from saeme_pymc.notices import Notice
 from saeme_pymc.numerics import densities
 from saeme_pymc.numerics.blocks import blocks
@@ -93,6 +94,8 @@ def ybarra_lohr(
     factor = adjustment_named(adjustment)
 
     def fitted(text: str) -> Result:
+        for term in (*parse(text).noisy, *parse(text).berkson):
+            term.allow_only(("var", "se", "moe", "cov"), "ybarra_lohr")
         reader = area_reader(
             text,
             data,
@@ -104,8 +107,6 @@ def ybarra_lohr(
             survey=area_survey(direct, text),
             area_scale=area_scale,
         )
-        for term in reader.design.formula.noisy:
-            term.allow_only(("var", "se", "moe", "cov"), "ybarra_lohr")
         areas = reader.read(data, "data")
         notes, working = check_areas(areas, reader), linked(areas, reader, Identity())
         found = _fitted(reader, working.take(areas.sampled), factor, level)

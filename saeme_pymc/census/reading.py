@@ -160,7 +160,7 @@ class _Reader:
     def add(self, table: Table) -> None:
         sample, area = self.sample, self.areas.codes(table)
         count = table.amounts(1 if sample.count is None else sample.count, "It counts units.")
-        frame, kept = table.frame.assign(**self.stand_ins), count > 0
+        frame, kept = sample.calibrated(table).frame.assign(**self.stand_ins), count > 0
         if not kept.any():
             return
         table, area, count = replace(table, frame=frame[kept]), area[kept], count[kept]

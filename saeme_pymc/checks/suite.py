@@ -6,6 +6,7 @@ from contextlib import suppress
 from saeme_pymc.checks.assumptions import morans_i, residuals
 from saeme_pymc.checks.brown import calibration, goodness_of_fit, overlap, regression
 from saeme_pymc.checks.check import Check, Inapplicable
+from saeme_pymc.checks.differential import differential_errors
 from saeme_pymc.checks.precision import BANDS, reliability
 from saeme_pymc.checks.predictive import posterior_predictive
 from saeme_pymc.checks.weights import weights
@@ -63,6 +64,7 @@ def run_all(
         "posterior_predictive": lambda: posterior_predictive(result),
         "morans_i": lambda: morans_i(result, neighbours),
         "weights": lambda: weights(result),
+        "differential_errors": lambda: differential_errors(result),
         "reliability": lambda: reliability(result, bands),
     }
     found = {}

@@ -73,7 +73,7 @@ def assemble(
         parameters=parameters,
         level=level,
         warnings=[*blueprint.notes, *sampled.notes, *verdict.notes, *conflicts, *found.notes],
-        tables={"convergence": verdict.table, **found.tables},
+        tables={"convergence": verdict.table, **found.tables, **blueprint.tables},
         provenance=blueprint.provenance | {"priors": priors, "seed": seed, "sampler": sampler},
         converged=verdict.converged,
         _tree=tree,

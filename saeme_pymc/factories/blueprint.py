@@ -1,10 +1,11 @@
 """All that a factory knows beside the PyMC model."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Protocol
 
 import numpy as np
+import pandas as pd
 
 from saeme_pymc.arrays import Draws
 from saeme_pymc.building.priors import Priors
@@ -35,6 +36,7 @@ class Blueprint:
     remedy: str = "use fewer covariates or tighter priors"
     correlated: bool = False  # its parameters go together in ways that no rotation foresees
     constants: dict[str, float] = field(default_factory=dict)  # held fixed, with rows of their own
+    tables: Mapping[str, pd.DataFrame] = field(default_factory=dict)  # known before the fit
 
 
 def regression_parameters(*components: Iterable[str]) -> tuple[str, ...]:

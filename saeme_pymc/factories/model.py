@@ -1,6 +1,6 @@
 """What every factory returns."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from html import escape
 from typing import Any, NoReturn, get_args
@@ -53,6 +53,7 @@ class Model:
     _blueprint: Blueprint
     _built: Snapshot
     shortcuts: Mapping[str, Tensor] = field(default_factory=dict)
+    _rescaled: "Callable[[float], Model] | None" = None  # with so many times its assumed errors
 
     def fit(
         self,

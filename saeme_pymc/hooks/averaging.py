@@ -217,6 +217,7 @@ def _context(lineup: Lineup, shares: pd.Series, estimate: Floats) -> Context:
         first.rows,
         graph=first.graph,
         response=_response(contexts, shares),
+        corrects_reports=any(context.corrects_reports for context in contexts),
         lacks_microdata=any(context.lacks_microdata for context in contexts),
         margins=margins,
         floor=first.floor if margins and (estimate >= first.least_counts(1)).all() else None,

@@ -1,5 +1,6 @@
 """A table of areas into checked arrays, in the same way for the fitted areas and for new ones."""
 
+from collections.abc import Mapping
 from dataclasses import field, replace
 from typing import NotRequired, TypedDict, Unpack
 
@@ -12,12 +13,14 @@ from saeme_pymc.inputs.area_survey import AreaSurvey, CommonBias
 from saeme_pymc.inputs.areas import Areas
 from saeme_pymc.inputs.design import read_design
 from saeme_pymc.inputs.directs import DirectReader, OutcomeRange
+from saeme_pymc.inputs.error_cov import read_berkson
 from saeme_pymc.inputs.formula import Formula, parse
 from saeme_pymc.inputs.groupings import Coded, beside_fitted, read_groupings
 from saeme_pymc.inputs.labels import positions
 from saeme_pymc.inputs.noisy_columns import Errors, completed, noisy_values, read_errors
 from saeme_pymc.inputs.panel import Panel, SamplingCorrelation, in_order, read_correlation
 from saeme_pymc.inputs.periods import Periods
+from saeme_pymc.inputs.readings import ReadsColumns, Recorded, recorded_in
 from saeme_pymc.inputs.table import Table, table_of
 from saeme_pymc.inputs.variances import typical
 from saeme_pymc.notices import Notice
@@ -39,6 +42,7 @@ class AreaColumns(TypedDict):
     with_errors: NotRequired[bool]
     predicts_gaps: NotRequired[bool]
     time: NotRequired[str | None]
+    error_models: NotRequired[Mapping[str, ReadsColumns]]
 
 
 @record("area_reader")
@@ -53,6 +57,7 @@ class AreaReader(DirectReader):
     time: str | None = None
     periods: Periods | None = None  # those of the fitted data
     correlation: Floats | None = None  # of an area's sampling errors, between those periods
+    error_models: Mapping[str, ReadsColumns] = field(default_factory=dict)
 
     @property
     def bias(self) -> CommonBias | None:
@@ -62,7 +67,11 @@ class AreaReader(DirectReader):
     def completed(self, table: Table) -> Table:
         """The table with the survey's covariates, and no gaps in the noisy ones."""
         formula = self.design.formula
-        return completed(formula, table, noisy_values(formula, table, self.survey), self.stand_ins)
+        values = noisy_values(formula, table, self.survey, self._recorded(table))
+        return completed(formula, table, values, self.stand_ins)
+
+    def _recorded(self, table: Table) -> dict[str, Recorded]:
+        return recorded_in(table, self.design.formula.noisy, self.error_models)
 
     def read(self, data: pd.DataFrame, name: str = "new_areas") -> Areas:
         """The areas of a table. Without the outcome's column, all are to be predicted."""
@@ -79,7 +88,7 @@ class AreaReader(DirectReader):
             self._errors(table, direct.variance),
         )
         notes += self._gap_notes(table, errors.gaps, np.isnan(direct.value))
-        outcome_cov = None
+        outcome_cov, berkson = None, self.design.formula.berkson if self.with_errors else ()
         if errors.with_outcome.any():
             slope = 1.0 if self.transform is None else self.transform.link_slope(direct)[:, None]
             outcome_cov = np.nan_to_num(errors.with_outcome * slope)
@@ -97,6 +106,8 @@ class AreaReader(DirectReader):
             bias_scale=bias_scale,
             notes=(*notes, *self._overruled_notes(table)),
             panel=panel and self._with_correlation(panel),
+            readings={name: each.readings for name, each in self._recorded(table).items()},
+            berkson_var=read_berkson(berkson, table, self.moe_level),
         )
 
     def _with_correlation(self, panel: Panel) -> Panel:
@@ -111,8 +122,9 @@ class AreaReader(DirectReader):
     def _errors(self, table: Table, sampling_var: np.ndarray) -> Errors:
         formula, rows = self.design.formula, len(table.frame)
         if self.with_errors:
-            return read_errors(formula, table, self.survey, sampling_var, self.moe_level)
-        values = noisy_values(formula, table, self.survey)
+            recorded = self._recorded(table)
+            return read_errors(formula, table, self.survey, recorded, sampling_var, self.moe_level)
+        values = noisy_values(formula, table, self.survey, {})
         gaps = np.isnan([values[term.column] for term in formula.noisy]).reshape(-1, rows).T
         return Errors(np.zeros((rows, 0, 0)), np.zeros((rows, 0)), gaps)
 
@@ -120,7 +132,8 @@ class AreaReader(DirectReader):
         """An area that the survey lacks is ordinary. Any other gap is warned of, or refused."""
         notes = []
         for term, rows in zip(self.design.formula.noisy, gaps.T, strict=True):
-            unexpected = rows & ~(unsampled & term.is_bare)
+            is_surveyed = term.is_bare and term.column not in self.error_models
+            unexpected = rows & ~(unsampled & is_surveyed)
             fault = f"{term.column} is missing, or has no usable error variance,"
             if not self.predicts_gaps:
                 remedy = "Fill it in, or use area_level with structural errors, which predicts it."
@@ -162,11 +175,18 @@ def area_reader(
     """Check the arguments that every area-level estimator takes."""
     table, panel = _table(data, "data", columns["area"], columns.get("time"))
     parsed, survey = parse(formula), columns["survey"]
+    models = columns.get("error_models", {})
+    parsed.refuse_misreported()
+    if parsed.products and columns.get("with_errors", True):
+        raise InputError(
+            f"{parsed.products[0]} is an interaction with an me term, which only unit_level "
+            "supports: here the product's error would not be the one given. Remove the interaction."
+        )
     if survey is not None:
         survey.check_against(table, parsed.columns)
     else:
-        parsed.refuse_bare()
-    values = noisy_values(parsed, table, survey)
+        parsed.refuse_bare(models)
+    values = noisy_values(parsed, table, survey, recorded_in(table, parsed.noisy, models))
     stand_ins = {
         name: float(np.nanmean(each)) for name, each in values.items() if not np.isnan(each).all()
     }

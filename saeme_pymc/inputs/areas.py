@@ -9,6 +9,7 @@ import pandas as pd
 from saeme_pymc.arrays import Bools, Floats, Ints
 from saeme_pymc.inputs.groupings import Coded
 from saeme_pymc.inputs.panel import Panel
+from saeme_pymc.inputs.readings import Readings
 from saeme_pymc.inputs.table import digest
 from saeme_pymc.notices import Notice
 from saeme_pymc.records import record
@@ -48,11 +49,18 @@ class Areas:
     bias_scale: Floats | None = None  # each direct estimate's multiple of a common bias
     notes: tuple[Notice, ...] = ()  # the warnings from reading them
     panel: Panel | None = None  # if a row is an area in one period; they are then sorted
+    readings: Readings = field(default_factory=dict)
+    berkson_var: Floats | None = None  # areas × terms
 
     @property
     def sampled(self) -> Bools:
         """Which areas have a direct estimate."""
         return ~np.isnan(self.direct)
+
+    @property
+    def have_errors(self) -> bool:
+        """Whether any covariate is taken to have an error."""
+        return bool(self.noisy or self.masked) or self.berkson_var is not None
 
     @property
     def noisy_names(self) -> list[str]:
@@ -84,6 +92,7 @@ class Areas:
         some: dict[str, Any] = {name: array[rows] for name, array in self.arrays().items()}
         groups = {name: group.take(rows) for name, group in self.groups.items()}
         panel = self.panel and self.panel.take(rows)
+        some["readings"] = {name: each[rows] for name, each in self.readings.items()}
         return replace(self, index=self.index[rows], groups=groups, panel=panel, **some)
 
     def extras(self) -> dict[str, Floats]:
@@ -94,4 +103,14 @@ class Areas:
         """A hash of the data."""
         codes = [group.codes for group in self.groups.values()]
         correlation = None if self.panel is None else self.panel.correlation
-        return digest(self.index, *self.arrays().values(), *codes, correlation)
+        arrays = (*self.arrays().values(), *self.readings.values())
+        return digest(self.index, *arrays, *codes, correlation)
+
+    def with_errors_times(self, factor: float) -> Self:
+        """With the covariates' known error variances multiplied, and their correlations kept."""
+        return replace(
+            self,
+            error_cov=factor * self.error_cov,
+            outcome_cov=None if self.outcome_cov is None else factor**0.5 * self.outcome_cov,
+            berkson_var=None if self.berkson_var is None else factor * self.berkson_var,
+        )

@@ -4,8 +4,9 @@ import copy
 import re
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
+from functools import cached_property
 from itertools import permutations
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -20,6 +21,13 @@ from saeme_pymc.inputs.labels import levels_of, positions
 from saeme_pymc.inputs.table import Table
 from saeme_pymc.notices import Notice
 from saeme_pymc.records import record
+
+
+class Product(NamedTuple):
+    """A column of the matrix that is a noisy covariate times an exact column."""
+
+    column: int
+    modifier: int
 
 
 @record("design")
@@ -42,6 +50,30 @@ class DesignMatrix:
     def noisy(self) -> tuple[int, ...]:
         """The columns of the ``me`` terms."""
         return tuple(self.names.index(term.column) for term in self.formula.noisy)
+
+    @cached_property
+    def products(self) -> tuple[tuple[Product, ...], ...]:
+        """For each ``me`` term, its interactions with exact columns."""
+        return tuple(self._products_of(term.column) for term in self.formula.noisy)
+
+    @property
+    def measured(self) -> list[int]:
+        """The columns of the ``me`` terms and of their interactions."""
+        return [*self.noisy, *(each.column for own in self.products for each in own)]
+
+    @property
+    def exact(self) -> np.ndarray:
+        """Which columns no ``mc`` or ``me`` term enters."""
+        exact = np.ones(len(self.names), dtype=bool)
+        exact[self.measured] = False
+        for column in self.formula.misclassified:
+            exact &= ~self.coding(column).any(axis=0)
+        return exact
+
+    @property
+    def modifiers(self) -> list[int]:
+        """The exact columns on which a noisy covariate's slope depends."""
+        return sorted({each.modifier for own in self.products for each in own})
 
     def coding(self, column: str) -> np.ndarray:
         """For each level of a categorical term, its row of the matrix."""
@@ -87,6 +119,18 @@ class DesignMatrix:
             )
         ]
 
+    def _products_of(self, column: str) -> tuple[Product, ...]:
+        found = []
+        for j in self.columns_of(t for t in self.formula.products if column in columns_read(t)):
+            other = f":{self.names[j]}:".replace(f":{column}:", ":", 1)[1:-1]
+            if other not in self.names:
+                raise InputError(
+                    f"The interaction {self.names[j]} needs {other} as a term too. Write it as "
+                    f"me({column}, ...) * g, and keep the intercept."
+                )
+            found.append(Product(j, self.names.index(other)))
+        return tuple(found)
+
     def matrix(self, table: Table) -> np.ndarray:
         """The covariates of new rows."""
         state = copy.deepcopy(self.state)
@@ -113,11 +157,14 @@ def read_design(
     levels: Mapping[str, pd.Index] | None = None,
     takes_effects: bool = False,
     takes_bare: bool = False,
+    takes_misreported: bool = False,
 ) -> tuple[DesignMatrix, np.ndarray]:
     """The design of a formula on a table, and its matrix."""
     formula, found = parse(text), {}
     if not takes_bare:
         formula.refuse_bare()
+    if not takes_misreported:
+        formula.refuse_misreported()
     if not takes_effects:
         formula.refuse_shrunk()
     effects = effect_terms(formula, table.area)
@@ -165,7 +212,8 @@ def _holds_categories(table: Table, column: str, formula: Formula) -> bool:
     values = table.column(column)
     if isinstance(values.dtype, pd.CategoricalDtype):
         return column in formula.bare
-    if values.dtype.kind in "biuf" or any(term.column == column for term in formula.noisy):
+    measured = [term.column for term in (*formula.noisy, *formula.berkson)]
+    if values.dtype.kind in "biuf" or column in measured:
         return False
     distinct = pd.Series(values.dropna().unique(), dtype=object)
     numeric = pd.to_numeric(distinct.astype(str).str.replace(",", "."), errors="coerce").notna()

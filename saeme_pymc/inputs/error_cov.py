@@ -6,18 +6,26 @@ import numpy as np
 
 from saeme_pymc.arrays import Bools, Floats
 from saeme_pymc.errors import InputError, listing
-from saeme_pymc.inputs.formula import Noisy
+from saeme_pymc.inputs.error_terms import Noisy
 from saeme_pymc.inputs.table import Table
-from saeme_pymc.inputs.variances import EXTREME, typical
+from saeme_pymc.inputs.variances import EXTREME, margin_variances, typical
 
 
-def read_error_cov(terms: Sequence[Noisy], table: Table) -> Floats:
-    """Rows × terms × terms. A term whose error variance is not given has zeros."""
-    return joint_cov(terms, table, {term.column: error_variance(term, table) for term in terms})
+def read_berkson(terms: Sequence[Noisy], table: Table, moe_level: float = 0.9) -> Floats | None:
+    """Rows × terms: the variance of the true values around the recorded ones."""
+    variances = [error_variance(term, table, True, moe_level) for term in terms]
+    for term, each in zip(terms, variances, strict=True):
+        fault = f"The margin of error of {term.column} is a code for none"
+        table.refuse(np.isnan(each), fault, "Fill it in.")
+    return np.column_stack(variances) if terms else None
 
 
-def error_variance(term: Noisy, table: Table, needed: Bools | bool = True) -> Floats:
-    """From ``var=`` or ``se=``, and otherwise zero."""
+def error_variance(
+    term: Noisy, table: Table, needed: Bools | bool = True, moe_level: float = 0.9
+) -> Floats:
+    """From ``var=``, ``se=`` or ``moe=``, and otherwise zero."""
+    if term.moe is not None:
+        return margin_variances(table, term.moe, moe_level, needed)
     if term.var is not None:
         meaning = f"It must be the error variance of {term.column}; for a standard error, use se=."
         return table.amounts(term.var, meaning, needed=needed)

@@ -6,16 +6,17 @@ expression is inspected before anything is evaluated.
 
 import ast
 import re
-from collections.abc import Iterable
-from dataclasses import dataclass, field, fields
+from collections.abc import Collection, Iterable
+from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any, TypeAlias
+from typing import Literal, NamedTuple
 
 import formulaic
 from formulaic.errors import FormulaicError
 from formulaic.parser.types import Factor, Term
 
 from saeme_pymc.errors import InputError, listing, suggestion
+from saeme_pymc.inputs.error_terms import Noisy, marked_term
 from saeme_pymc.inputs.group_terms import Bar, GroupTerm, SlopeTerm, split_groups
 from saeme_pymc.inputs.shrunk_terms import SHRUNK, SmoothTerm, plain_columns, smooth_term
 
@@ -31,38 +32,12 @@ _POWER_REMEDY = "For a square, write I(x**2)."
 _SYNTAX = (ast.BinOp, ast.UnaryOp, ast.Compare, ast.List, ast.Tuple, ast.keyword)
 _OPERATORS = (ast.operator, ast.unaryop, ast.cmpop, ast.Load)
 
-Source: TypeAlias = str | float  # a column's name, or one number for all rows
 
+class Marked(NamedTuple):
+    """An outcome that is written as ``me(y)`` or ``mc(y)``."""
 
-@dataclass(frozen=True)
-class Noisy:
-    """An ``me`` term. Each keyword holds a column's name or a number."""
-
-    column: str
-    var: Source | None = None
-    se: Source | None = None
-    moe: Source | None = None
-    cov: dict[str, Source] = field(default_factory=dict)
-    true_var: Source | None = None
-    alpha: Source | None = None
-    per: Source | None = None
-
-    @property
-    def is_bare(self) -> bool:
-        """Whether it has no keyword, so that its error must come from a survey."""
-        return self == Noisy(self.column)
-
-    def allow_only(self, keywords: tuple[str, ...], estimator: str) -> None:
-        """Refuse an error model that belongs to another estimator."""
-        for keyword in _KEYWORDS:
-            if getattr(self, keyword) not in (None, {}) and keyword not in keywords:
-                raise InputError(
-                    f"me({self.column}, {keyword}=...) is not available in {estimator}, "
-                    f"which takes {listing([f'{name}=' for name in keywords])}."
-                )
-
-
-_KEYWORDS = tuple(each.name for each in fields(Noisy))[1:]
+    function: Literal["me", "mc"]
+    term: Noisy
 
 
 @dataclass(frozen=True)
@@ -85,6 +60,24 @@ class Formula:
     slopes: tuple[SlopeTerm, ...]
     smooths: tuple[SmoothTerm, ...]
     area_means: tuple[str, ...] | None  # the columns that it names, if there is such a term
+    berkson: tuple[Noisy, ...]  # not among the noisy: the column is an exact predictor of its truth
+    products: tuple[Term, ...]  # those of the terms that multiply a noisy covariate by exact ones
+    differential: tuple[str, ...]  # the mc and me columns whose errors may follow the outcome
+    misreported: Marked | None
+
+    @property
+    def estimated(self) -> str:
+        """What the estimates are of."""
+        return self.outcome if self.misreported is None else f"true {self.outcome}"
+
+    def refuse_misreported(self) -> None:
+        """Refuse a marked outcome, in an estimator that would estimate the reports."""
+        if self.misreported is not None:
+            raise InputError(
+                f"This estimator cannot correct {self.misreported.function}({self.outcome}). Use "
+                "unit_level, where family='binomial' takes a row of counts for each area. To "
+                f"estimate {self.outcome} as it was reported, write it plainly."
+            )
 
     def refuse_shrunk(self) -> None:
         """Refuse the terms that only a Bayesian model has."""
@@ -95,12 +88,13 @@ class Formula:
                 "unit_level or area_level. For a curve here, write bs(x, df=4)."
             )
 
-    def refuse_bare(self) -> None:
+    def refuse_bare(self, validated: Collection[str] = ()) -> None:
         """Refuse an ``me`` term with no keyword, where no survey gives its error."""
         for term in self.noisy:
-            if term.is_bare:
+            if term.is_bare and term.column not in validated:
                 raise InputError(
-                    f"{_needs_model(term.column)} At area level, direct= can supply it instead."
+                    f"{term.needs_model()} In unit_level and area_level it can be learnt from "
+                    "repeats= or validation=. At area level, direct= can supply it instead."
                 )
 
 
@@ -108,56 +102,99 @@ class Formula:
 def _parse(text: str) -> Formula:
     fixed, bars = split_groups(text)
     left, right = sides(fixed)
-    outcome = [factor for term in left for factor in term.factors]
-    if len(outcome) != 1 or outcome[0].eval_method != Factor.EvalMethod.LOOKUP:
-        raise InputError(
-            f"The left of the formula must be one column, not {left}. Compute the outcome in "
-            "your table first. To model its logarithm and still estimate its own mean, pass "
-            "transform='log' to area_level, unit_level or baselines.empirical_best."
-        )
-    terms, noisy, misclassified, plain, bare, categorical = [], [], [], [], set(), {}
+    outcome, misreported = _read_outcome(left)
+    terms, marked, products, plain, bare, categorical = [], [], [], [], set(), {}
     groups = tuple(dict.fromkeys(bar.group for bar in bars))
     slopes, intercepts = _read_bars(bars)
     right, smooths, area_means = _without_shrunk(right)
     for term in dict.fromkeys([*right, *(one for slope in slopes for one in slope.terms)]):
+        factors, marks = [], []
         for factor in term.factors:
-            if factor.eval_method == Factor.EvalMethod.LOOKUP:
+            if (mark := _mark_of(factor)) is not None:
+                marks.append(mark)
+                factor = Factor(mark.term.column, eval_method="lookup")
+            elif factor.eval_method == Factor.EvalMethod.LOOKUP:
                 plain.append(factor.expr)
                 bare.add(factor.expr)
             elif factor.eval_method == Factor.EvalMethod.PYTHON:
                 tree = syntax_tree(factor.expr)
-                function = ast.unparse(tree.func) if isinstance(tree, ast.Call) else None
-                if isinstance(tree, ast.Call) and function in ("me", "mc"):
-                    column = _special_column(tree, term)
-                    term = Term([Factor(column, eval_method="lookup")])
-                    if function == "me":
-                        noisy.append(_noisy(column, tree))
-                    else:
-                        misclassified.append(column)
-                    continue
                 plain += _columns_in(tree, factor.expr)
                 match tree:
                     case ast.Call(func=ast.Name(id="C"), args=[ast.Name(id=column), *_]):
                         categorical[factor.expr] = column
-        terms.append(term)
+            factors.append(factor)
+        terms.append(Term(factors) if marks else term)
+        if len(factors) == 1:
+            marked += marks
+        elif marks:
+            products.append((terms[-1], marks))
+    for product, marks in products:
+        _check_product(product, marks, marked)
+    noisy = [mark.term for mark in marked if mark.function == "me"]
+    misclassified = [mark.term.column for mark in marked if mark.function == "mc"]
     special = [*(term.column for term in noisy), *misclassified]
+    marked_anywhere = [*marked, misreported] if misreported else marked
+    repeats = [column for mark in marked_anywhere for column in mark.term.repeats or ()]
     grouped = [column for group in groups for column in group]
-    _check_used_once(outcome[0].expr, special, [*plain, *grouped])
-    columns = tuple(dict.fromkeys([*plain, *special]))
+    _check_used_once(outcome, [*special, *repeats], [*plain, *grouped])
     return Formula(
-        outcome[0].expr,
-        tuple(terms),
-        tuple(noisy),
-        tuple(misclassified),
-        columns,
-        frozenset(bare),
-        categorical,
-        groups,
-        intercepts,
-        slopes,
-        smooths,
-        area_means,
+        outcome=outcome,
+        terms=tuple(terms),
+        noisy=tuple(term for term in noisy if not term.berkson),
+        misclassified=tuple(misclassified),
+        columns=tuple(dict.fromkeys([*plain, *special])),
+        bare=frozenset(bare),
+        categorical=categorical,
+        groups=groups,
+        intercepts=intercepts,
+        slopes=slopes,
+        smooths=smooths,
+        area_means=area_means,
+        berkson=tuple(term for term in noisy if term.berkson),
+        products=tuple(product for product, _ in products),
+        differential=tuple(mark.term.column for mark in marked if mark.term.differential),
+        misreported=misreported,
     )
+
+
+def _read_outcome(left: formulaic.SimpleFormula) -> tuple[str, Marked | None]:
+    match [factor for term in left for factor in term.factors]:
+        case [factor] if factor.eval_method == Factor.EvalMethod.LOOKUP:
+            return factor.expr, None
+        case [factor] if (mark := _mark_of(factor)) is not None:
+            return mark.term.column, mark
+    raise InputError(
+        f"The left of the formula must be one column, not {left}. Compute the outcome in "
+        "your table first. To model its logarithm and still estimate its own mean, pass "
+        "transform='log' to area_level, unit_level or baselines.empirical_best."
+    )
+
+
+def _mark_of(factor: Factor) -> Marked | None:
+    if factor.eval_method == Factor.EvalMethod.PYTHON:
+        match syntax_tree(factor.expr):
+            case ast.Call(func=ast.Name(id="me")) as call:
+                return Marked("me", marked_term(call))
+            case ast.Call(func=ast.Name(id="mc")) as call:
+                return Marked("mc", marked_term(call))
+    return None
+
+
+def _check_product(product: Term, marks: list[Marked], alone: list[Marked]) -> None:
+    """The term that stands alone names the error, and a product may repeat it or be bare."""
+    function, term = marks[0]
+    own = next((mark for mark in alone if mark.term.column == term.column), marks[0])
+    if len(marks) > 1 or "mc" in (function, own.function) or own.term.berkson:
+        raise InputError(
+            f"{product} is an interaction with an mc term, a Berkson error or two me terms, which "
+            "is not supported: the product's error would not be the one given. Remove the "
+            "interaction."
+        )
+    if own not in alone or (term.keywords and term != own.term):
+        raise InputError(
+            f"The interaction {product} needs me({term.column}, ...) as a term too, with the same "
+            f"error. Write it as me({term.column}, ...) * g."
+        )
 
 
 def _read_bars(bars: list[Bar]) -> tuple[tuple[SlopeTerm, ...], tuple[GroupTerm, ...]]:
@@ -316,68 +353,6 @@ def _check_function(name: str, expression: str) -> None:
             f"A formula may use me, mc, s, area_means, {listing(known, 30)}. Compute anything "
             "else in your table."
         )
-
-
-def _special_column(call: ast.Call, term: Term) -> str:
-    function = ast.unparse(call.func)
-    if len(term.factors) > 1:
-        raise InputError(
-            f"{term} is an interaction with an {function} term, which is not supported: "
-            "the product's error would not be the one given. Remove the interaction."
-        )
-    if function == "me" and len(call.args) > 1:
-        raise InputError(
-            f"{term} needs a keyword for its error, var= or se=, since a standard error is "
-            "easily taken for a variance."
-        )
-    match call.args:
-        case [ast.Name(id=column)] if function == "me" or not call.keywords:
-            return column
-        case [ast.Attribute() as dotted]:
-            name = ast.unparse(dotted)
-            raise InputError(f"{name} has a dot. Put it in backticks, as in {function}(`{name}`).")
-    raise InputError(
-        f"{term} must have one plain column as its argument. Make any function of it in your "
-        "table first; a transition matrix goes in transition=."
-    )
-
-
-def _noisy(column: str, call: ast.Call) -> Noisy:
-    given = {}
-    for keyword in call.keywords:
-        if keyword.arg not in _KEYWORDS:
-            raise InputError(
-                f"me({column}) has no keyword {keyword.arg}.{suggestion(keyword.arg, _KEYWORDS)} "
-                f"Its keywords are {listing(_KEYWORDS)}."
-            )
-        given[keyword.arg] = _argument(keyword.value, column)
-    models = [name for name in ("var", "se", "moe", "true_var", "alpha") if name in given]
-    if len(models) > 1 or (given and not (models or given.get("per") == "area")):
-        raise InputError(_needs_model(column))
-    if any(isinstance(value, dict) != (name == "cov") for name, value in given.items()):
-        raise InputError(f"In me({column}), cov and only cov has the form cov={{other: column}}.")
-    return Noisy(column, **given)
-
-
-def _needs_model(column: str) -> str:
-    return (
-        f"me({column}) needs exactly one keyword that names its error model, "
-        f"such as me({column}, var=...) or me({column}, se=...)."
-    )
-
-
-def _argument(node: ast.expr | None, column: str) -> Any:
-    match node:
-        case ast.Name(id=name) | ast.Constant(value=str(name)):
-            return name
-        case ast.Constant(value=int(number) | float(number)):
-            return float(number)
-        case ast.UnaryOp(op=ast.USub(), operand=ast.Constant(value=int(number) | float(number))):
-            return -float(number)
-        case ast.Dict(keys=keys, values=values):
-            pairs = zip(keys, values, strict=True)
-            return {_argument(key, column): _argument(value, column) for key, value in pairs}
-    raise InputError(f"Each argument of me({column}) must be a column's name or a number.")
 
 
 def _check_used_once(outcome: str, special: list[str], plain: list[str]) -> None:

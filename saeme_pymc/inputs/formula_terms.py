@@ -48,6 +48,7 @@ def terms_of(text: str) -> Terms:
     """Take a formula apart."""
     formula, written = parse(text), sides(split_groups(text)[0])[1]
     formula.refuse_shrunk()
+    formula.refuse_misreported()
     read = {_text(term): plain for term, plain in zip(written, formula.terms, strict=True)}
     intercept = "0" if read.pop("1", None) is None else "1"
     factors = {name: {factor.expr for factor in term.factors} for name, term in read.items()}

@@ -9,9 +9,10 @@ import numpy as np
 from saeme_pymc.arrays import Bools, Floats
 from saeme_pymc.inputs.area_survey import AreaSurvey
 from saeme_pymc.inputs.error_cov import error_variance, joint_cov
-from saeme_pymc.inputs.formula import Formula, Noisy
+from saeme_pymc.inputs.formula import Formula
+from saeme_pymc.inputs.readings import Recorded
 from saeme_pymc.inputs.table import Table
-from saeme_pymc.inputs.variances import is_code, margin_variances, settled
+from saeme_pymc.inputs.variances import is_code, settled
 
 
 class Errors(NamedTuple):
@@ -22,11 +23,14 @@ class Errors(NamedTuple):
     gaps: Bools  # the value is missing, or says nothing
 
 
-def noisy_values(formula: Formula, table: Table, survey: AreaSurvey | None) -> dict[str, Floats]:
+def noisy_values(
+    formula: Formula, table: Table, survey: AreaSurvey | None, recorded: Mapping[str, Recorded]
+) -> dict[str, Floats]:
     """Each term's values, from the survey if it is bare. A Census Bureau code is a gap."""
     values = {}
     if survey is not None:
         values = dict(zip(survey.names[:-1], survey.for_table(table).estimate.T, strict=False))
+    values |= {column: each.value for column, each in recorded.items()}
     for term in formula.noisy:
         if term.column not in values:
             given = table.numbers(term.column, needed=False)
@@ -55,11 +59,13 @@ def read_errors(
     formula: Formula,
     table: Table,
     survey: AreaSurvey | None,
+    recorded: Mapping[str, Recorded],
     sampling_var: Floats,
     moe_level: float,
 ) -> Errors:
     """The errors of the terms and of the outcome, checked as one matrix."""
-    values, names = noisy_values(formula, table, survey), [term.column for term in formula.noisy]
+    values = noisy_values(formula, table, survey, recorded)
+    names = [term.column for term in formula.noisy]
     known = np.zeros((len(table.frame), len(names) + 1, len(names) + 1))
     if survey is not None:
         place = np.array([[*names, formula.outcome].index(name) for name in survey.names])
@@ -67,14 +73,11 @@ def read_errors(
     variances = {}
     for j, term in enumerate(formula.noisy):
         seen = ~np.isnan(values[term.column])
-        own = known[:, j, j] if term.is_bare else _variance(term, table, seen, moe_level)
+        if term.column in recorded:
+            own = recorded[term.column].variance
+        else:
+            own = known[:, j, j] if term.is_bare else error_variance(term, table, seen, moe_level)
         variances[term.column] = settled(np.where(seen, own, np.nan))
     gaps = np.isnan(list(variances.values())).reshape(len(names), len(table.frame)).T
     cov = joint_cov(formula.noisy, table, variances | {formula.outcome: sampling_var}, known)
     return Errors(cov[:, :-1, :-1], cov[:, :-1, -1], gaps)
-
-
-def _variance(term: Noisy, table: Table, seen: Bools, moe_level: float) -> Floats:
-    if term.moe is not None:
-        return margin_variances(table, term.moe, moe_level, seen)
-    return error_variance(term, table, seen)

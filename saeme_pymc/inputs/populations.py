@@ -41,6 +41,7 @@ def read_population(
     table = without_total_rows(table_of(frame, name, str(sampled.areas.name)), sample)
     if sample.count is None:
         refuse_plain_counts(table, sample)
+    table = sample.calibrated(table)
     count = table.amounts(1 if sample.count is None else sample.count, "It counts units.")
     stand_ins = {
         column: sampled.matrix[:, design.names.index(column)].mean()
@@ -123,7 +124,7 @@ def population_notes(units: Units | None, sample: Sample) -> list[Notice]:
                     "standard deviation from the sample's. Check that both use the same units.",
                 )
             )
-    if np.allclose(units.amounts, sampled.amounts):
+    if np.allclose(units.amounts, sampled.amounts) and not sample.is_misreported:
         notes.append(
             Notice(
                 "population_is_sample",

@@ -55,6 +55,8 @@ class Sample:
     keys: Ints | None = None  # from the table's own row labels
     spread: DesignMatrix | None = None  # of the errors' size; its intercept comes first
     periods: Periods | None = None  # if the units' parts are areas in periods
+    # By validated me column: the line that takes its true values to its readings.
+    calibrations: dict[str, tuple[float, float]] = field(default_factory=dict)
 
     @property
     def recorded(self) -> Floats:
@@ -89,6 +91,30 @@ class Sample:
         time = [] if self.periods is None else [str(self.periods.labels.name)]
         return [*(name for term in self.design.formula.groups for name in term), *time]
 
+    @property
+    def is_misreported(self) -> bool:
+        """Whether its outcomes are not the true ones, and so give no direct estimates."""
+        return self.design.formula.misreported is not None
+
+    def exact_columns(self) -> dict[str, Floats]:
+        """Those of the matrix, by name."""
+        exact = np.flatnonzero(self.design.exact)
+        return {self.design.names[j]: self.units.matrix[:, j] for j in exact}
+
+    def calibrated(self, table: Table) -> Table:
+        """A population with any validated readings on the sample's scale."""
+        columns = [name for name in self.calibrations if table.has(name)]
+        if columns and self.labels is None:
+            raise InputError(
+                f"Say whether {listing(columns)} in the population holds the 'true' values or "
+                "'observed' readings, as in the sample: pass population_labels=."
+            )
+        if not columns or self.labels == "true":
+            return table
+        lines = {name: self.calibrations[name] for name in columns}
+        values = {name: (table.numbers(name) - a) / b for name, (a, b) in lines.items()}
+        return replace(table, frame=table.frame.assign(**values))
+
     def units_in(self, table: Table, count: Floats) -> Units:
         """Another table's rows with the same covariates, but without groups or trials."""
         by_area = replace(table, area=str(self.units.areas.name))
@@ -114,6 +140,7 @@ class Sample:
             units.trials,
             units.validated,
             *units.blocks.values(),
+            *units.readings.values(),
             weights if self.powers is None else self.powers,
         )
         return digest(units.areas, units.area, units.matrix, self.outcome, *more)
@@ -245,8 +272,10 @@ def _few_valued(design: DesignMatrix, table: Table) -> dict[str, Coded]:
 
 
 def read_transitions(transition: Transitions | None, design: DesignMatrix) -> dict[str, Floats]:
-    """The known matrices of the ``mc`` terms."""
-    columns = design.formula.misclassified
+    """The known matrices of the ``mc`` terms on the right."""
+    columns, marked = design.formula.misclassified, design.formula.misreported
+    if marked is not None and marked.function == "mc":
+        columns += (marked.term.column,)
     if transition is None:
         return {}
     if not isinstance(transition, Mapping) or not set(transition) <= set(columns):
@@ -261,4 +290,5 @@ def read_transitions(transition: Transitions | None, design: DesignMatrix) -> di
     return {
         str(name): read_transition(matrix, str(name), design.levels[str(name)])
         for name, matrix in transition.items()
+        if name != design.formula.outcome
     }

@@ -17,7 +17,7 @@ def with_spread(sample: Sample, table: Table, terms: object) -> Sample:
     text = f"`{main.outcome}` ~ {terms.lstrip('~ ')} + 1"
     formula = parse(text)
     inexact = {*main.misclassified, *(term.column for term in main.noisy)} & {*formula.columns}
-    if inexact or formula.noisy or formula.misclassified:
+    if inexact or formula.noisy or formula.berkson or formula.misclassified:
         raise InputError(
             f"spread takes only exact covariates, unlike {listing(inexact) or 'me() and mc()'}, "
             "whose error would be ignored there. Leave those out of it."

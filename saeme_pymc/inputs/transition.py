@@ -129,6 +129,18 @@ def check_invertible(transition: np.ndarray, column: str, levels: pd.Index) -> N
     )
 
 
+def scaled_transition(transition: np.ndarray, factor: float, column: str) -> np.ndarray:
+    """With so many times the chance of each error."""
+    identity = np.eye(len(transition))
+    scaled = identity + factor * (transition - identity)
+    if scaled.min() < 0 or np.linalg.eigvals(scaled).real.min() < _NEARLY_SINGULAR:
+        raise InputError(
+            f"With {factor:g} times its errors, {column} would say nothing of its true category. "
+            "Use smaller factors."
+        )
+    return scaled
+
+
 def as_key(label: object) -> str:
     """A label as a spec's key or a file's header has it. Codes read as floats lose their ".0"."""
     if isinstance(label, tuple):

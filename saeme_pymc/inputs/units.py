@@ -11,6 +11,7 @@ from saeme_pymc.arrays import Bools, Floats, Ints
 from saeme_pymc.inputs.design import DesignMatrix
 from saeme_pymc.inputs.groupings import Coded, coded
 from saeme_pymc.inputs.labels import positions
+from saeme_pymc.inputs.readings import Readings
 from saeme_pymc.inputs.table import Table
 from saeme_pymc.numerics.groups import distinct_rows, group_sums
 from saeme_pymc.records import record
@@ -30,6 +31,7 @@ class Units:
     parts: Coded | None = None  # the parts of areas to estimate, if not the areas themselves
     validated: Ints | None = None  # rows × mc terms: the true category where it is known, or −1
     blocks: dict[str, Floats] = field(default_factory=dict)  # columns beside the fixed effects'
+    readings: Readings = field(default_factory=dict)  # of a sample
 
     @property
     def sizes(self) -> Floats:
@@ -78,6 +80,7 @@ class Units:
             None if self.parts is None else self.parts.take(rows),
             None if self.validated is None else self.validated[rows],
             {name: block[rows] for name, block in self.blocks.items()},
+            {name: each[rows] for name, each in self.readings.items()},
         )
 
     def cells(self, keys: Iterable[Floats | Ints]) -> tuple[Ints, Ints]:

@@ -1,4 +1,4 @@
-"""Units whose true category is known beside the written one."""
+"""Units whose true category or value is known beside the written one."""
 
 from collections.abc import Mapping
 from typing import NamedTuple, TypeAlias
@@ -9,6 +9,7 @@ import pandas as pd
 from saeme_pymc.arrays import Floats, Ints
 from saeme_pymc.errors import InputError, listing
 from saeme_pymc.inputs.design import DesignMatrix
+from saeme_pymc.inputs.formula import Formula
 from saeme_pymc.inputs.labels import positions
 from saeme_pymc.inputs.table import Table, table_of
 
@@ -22,20 +23,34 @@ class Validated(NamedTuple):
     outside: dict[str, Floats]  # by term, the counts of other units: true × written
 
 
-def read_validation(given: Validation | None, design: DesignMatrix, sample: Table) -> Validated:
-    """For each term, a column of the sample that has gaps, or a table of other units."""
-    columns = design.formula.misclassified
+def checked_validation(given: object, formula: Formula) -> Validation:
+    """Refuse anything but a source for some of the formula's marked columns."""
+    columns = [*formula.misclassified, *(term.column for term in formula.noisy)]
+    columns += [formula.outcome] * (formula.misreported is not None)
     if given is None:
-        return Validated(None, {})
+        return {}
     if not isinstance(given, Mapping) or not set(given) <= set(columns):
         raise InputError(
-            "validation must map the column of an mc term to a column of the sample with the true "
-            "categories, as in {'z': 'true_z'}, or to a table of other units with the columns "
-            f"true and observed. The formula's mc terms are {listing(columns) or 'none'}."
+            "validation must map the column of an mc or me term to a column with the true values, "
+            "as in {'z': 'true_z'}, or to a table of other units with the columns true and "
+            f"observed. The formula's mc and me terms are {listing(columns) or 'none'}."
         )
-    in_sample, outside = np.full((len(sample.frame), len(columns)), -1, dtype=np.intp), {}
     for name, source in given.items():
-        levels = design.levels[name]
+        is_used = isinstance(source, str) and source in (*formula.columns, formula.outcome)
+        if is_used and name not in formula.misclassified:
+            raise InputError(
+                f"{source} cannot validate {name}, since the formula has it too. Name the column "
+                "of true values, and leave it out of the formula."
+            )
+    return given
+
+
+def read_validation(given: Validation, design: DesignMatrix, sample: Table) -> Validated:
+    """For each ``mc`` term, a column of the sample that has gaps, or a table of other units."""
+    columns = design.formula.misclassified
+    in_sample, outside = np.full((len(sample.frame), len(columns)), -1, dtype=np.intp), {}
+    for name in (name for name in columns if name in given):
+        source, levels = given[name], design.levels[name]
         if isinstance(source, str):
             in_sample[:, columns.index(name)] = _codes(sample, source, levels, name)
             continue

@@ -19,7 +19,9 @@ def is_code(values: Floats) -> Bools:
     return np.isclose(values[:, None], _CODES, rtol=1e-7).any(axis=1)
 
 
-def margin_variances(table: Table, source: str | float, level: float, needed: Bools) -> Floats:
+def margin_variances(
+    table: Table, source: str | float, level: float, needed: Bools | bool
+) -> Floats:
     """The variances behind margins of error. A code gives zero if controlled, and else none."""
     meaning = "It must be a margin of error: half the width of the estimate's interval."
     if not table.has(source):

@@ -4,7 +4,7 @@ import math
 from importlib import import_module
 
 import numpy as np
-from scipy.special import gammaln
+from scipy.special import expit, gammaln
 
 from saeme_pymc.arrays import Backend, Floats, Value
 
@@ -17,6 +17,16 @@ def normal(residual: Value, variance: Value, xp: Backend) -> Value:
 def softplus(x: Value, xp: Backend) -> Value:
     """log(1 + exp(x)), without overflow."""
     return np.logaddexp(0, x) if xp is np else xp.softplus(x)
+
+
+def sigmoid(x: Value, xp: Backend) -> Value:
+    """The inverse logit."""
+    return expit(x) if xp is np else xp.sigmoid(x)
+
+
+def backend_of(value: Value) -> Backend:
+    """The library that a value belongs to."""
+    return np if isinstance(value, np.ndarray) else import_module("pytensor.tensor")
 
 
 def log_gamma(x: Value, xp: Backend) -> Value:

@@ -6,12 +6,11 @@ no later step sees it, so the cost is linear in the number of steps.
 """
 
 from collections.abc import Hashable, Iterable, Mapping, Sequence
-from functools import reduce
-from operator import add
 from typing import NamedTuple, TypeAlias
 
 from saeme_pymc.arrays import Backend, Value
 from saeme_pymc.numerics import densities
+from saeme_pymc.numerics.arithmetic import is_plainly, times, total
 
 Loadings: TypeAlias = Mapping[Hashable, Value]  # a linear combination of the states
 
@@ -45,7 +44,7 @@ class Gain(NamedTuple):
 
 def gains(steps: Sequence[Step]) -> dict[int, Gain]:
     """The filter's pass over the covariances, for the looks that are seen anywhere."""
-    looks = {k: s for k, s in enumerate(steps) if isinstance(s, Look) and not _is(s.seen, 0)}
+    looks = {k: s for k, s in enumerate(steps) if isinstance(s, Look) and not is_plainly(s.seen, 0)}
     last = {state: k for k, look in looks.items() for state in look.loadings}
     cov: dict[Hashable, dict[Hashable, Value]] = {}
     found = {}
@@ -113,7 +112,8 @@ def drawn(
     moves = {k: step for k, step in enumerate(steps) if isinstance(step, Move)}
     pairs = zip(moves.items(), scores, strict=False)
     noise = {
-        k: z if _is(move.variance, 1) else z * xp.sqrt(move.variance) for (k, move), z in pairs
+        k: z if is_plainly(move.variance, 1) else z * xp.sqrt(move.variance)
+        for (k, move), z in pairs
     }
     prior = _run(steps, noise)
     surprise = surprises(steps, worth, {k: values[k] - prior[k] for k in worth})
@@ -151,24 +151,8 @@ def mixed(parts: Iterable[tuple[Value, Loadings]]) -> dict[Hashable, Value]:
     for factor, loadings in parts:
         for state, each in loadings.items():
             found[state] = total([found.get(state, 0.0), times(factor, each)])
-    return {state: each for state, each in found.items() if not _is(each, 0)}
-
-
-def times(a: Value, b: Value) -> Value:
-    """A product."""
-    if _is(a, 0) or _is(b, 0):
-        return 0.0
-    return b if _is(a, 1) else a if _is(b, 1) else a * b
-
-
-def total(terms: Iterable[Value]) -> Value:
-    """A sum."""
-    return reduce(add, [term for term in terms if not _is(term, 0)] or [0.0])
+    return {state: each for state, each in found.items() if not is_plainly(each, 0)}
 
 
 def _less(a: Value, b: Value) -> Value:
-    return a if _is(b, 0) else a - b
-
-
-def _is(value: Value, number: float) -> bool:
-    return isinstance(value, float) and value == number
+    return a if is_plainly(b, 0) else a - b

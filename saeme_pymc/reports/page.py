@@ -5,6 +5,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from saeme_pymc.errors import listing, plural
 from saeme_pymc.progress import progress_bar
 from saeme_pymc.reports import (
+    corrections,
     crosstabs,
     diagnostics,
     estimates,
@@ -31,6 +32,7 @@ _SECTIONS = {
     "By cell size": crosstabs.by_size,
     "Against the truth": estimates.errors,
     "Coefficients": estimates.coefficients,
+    "Errors in the data": corrections.corrections,
     "Inside the models": particulars.own_pictures,
     "Census and survey": particulars.against_survey,
     "Checks": diagnostics.checks,

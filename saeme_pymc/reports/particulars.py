@@ -28,6 +28,8 @@ _SHOWN_ELSEWHERE = (
     "unit_residuals",
     "margins",
     "weights_test",
+    "differential_test",
+    "ignoring_errors",
     "national",
     "covariates",
     "residual_shape",

@@ -51,7 +51,7 @@ def of_units(
         statistic, detail = "proportion" if trials.keyword == "trials" else "ratio", trials.source
     estimand = estimand_of(
         statistic,
-        design.formula.outcome,
+        design.formula.estimated,
         bounds=bounds or bounds_of_mean(sample.recorded),
         respondents=respondents,
         detail=None if detail is None else str(detail),

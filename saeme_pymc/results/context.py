@@ -73,6 +73,8 @@ class Context:
     graph: Graph | None = None
     of_census: bool = False  # an indicator of simulated censuses
     transform: Transform = field(default_factory=Identity)
+    allows_for_errors: bool | None = None  # in a regression's data; an older file does not say
+    corrects_reports: bool = False  # the survey has its outcome only as it was misreported
 
     parameters: tuple[str, ...] = ()  # the variables whose draws make the rows of parameters
 
@@ -135,6 +137,7 @@ class Context:
             rows,
             parameters=self.parameters,
             lacks_microdata=self.lacks_microdata,
+            corrects_reports=self.corrects_reports,
         )
 
     def after_raking(self, margins: Sequence[Margin], sole: pd.Series) -> Self:

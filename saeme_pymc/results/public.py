@@ -30,15 +30,16 @@ _OF_ESTIMATE = (  # withheld where the estimate itself is the figure of too few
 
 # A table's name is that before any bracket or number.
 # These are known to be microdata, and are never shown. A smooth ends at two respondents' values.
-UNIT_TABLES = ("unit_residuals", "true_category", "smooth")
+UNIT_TABLES = ("unit_residuals", "true_category", "true_value", "smooth")
 _TABLES_OF_DIRECT = (
     "residuals", "area_effects", "area_data", "prediction_error", "big_data", "sample_sizes",
 )  # fmt: skip
 _TABLES_OF_ESTIMATE = ("exceedance", "ranks")
-_TABLES_OF_CATEGORIES = ("transition", "covariates", "stepwise")
+_TABLES_OF_CATEGORIES = ("transition", "covariates", "stepwise", "ignoring_errors")
 _TABLES_OF_WHOLE = (
     "criteria", "margins", "clusters", "national", "line", "residual_shape", "weights_test",
     "rank_weights", "cross_validation", "residual_tests", "smooths", "inequality",
+    "differential_test",
 )  # fmt: skip
 
 _PROVENANCE = (
@@ -53,7 +54,8 @@ _CONTEXT = (
     "basis", "rows", "graph", "of_census", "transform", "parameters", "period_correlation",
     "freedom", "is_direct", "sampling_variance", "rate_of_units", "model_variances",
     "own_composition", "unit_sd", "normal_unit_residuals", "margins", "estimated_totals",
-    "shared_margins", "benchmarked", "rounded", "lacks_microdata",
+    "shared_margins", "benchmarked", "rounded", "lacks_microdata", "allows_for_errors",
+    "corrects_reports",
 )  # fmt: skip
 _CONTEXT_IF_NONE_THIN = ("predictor", "direct_moments", "effective_sizes")
 

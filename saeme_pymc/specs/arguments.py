@@ -73,6 +73,8 @@ class Arguments:
             return self._table(value)
         if key == "transition" and isinstance(value, Mapping) and not is_file(value):
             return {column: self._matrices(given) for column, given in value.items()}
+        if key == "validation" and isinstance(value, Mapping):
+            return {name: self._table(x) if is_file(x) else x for name, x in value.items()}
         if key == "sampling_correlation" and is_file(value):
             return self._square(self.files.table(value, respelt=False))
         if key == "neighbours":

@@ -2,6 +2,7 @@
 
 from saeme_pymc.studies.batches import batch
 from saeme_pymc.studies.calibration import Calibration, calibrate
+from saeme_pymc.studies.error_sizes import Sensitivity, sensitivity
 from saeme_pymc.studies.metrics import Study
 from saeme_pymc.studies.planning import sample_sizes
 from saeme_pymc.studies.risk_utility import RiskUtility, risk_utility
@@ -14,6 +15,7 @@ __all__ = [
     "Calibration",
     "CrossValidation",
     "RiskUtility",
+    "Sensitivity",
     "Study",
     "Trial",
     "batch",
@@ -23,4 +25,5 @@ __all__ = [
     "risk_utility",
     "run",
     "sample_sizes",
+    "sensitivity",
 ]

@@ -77,7 +77,7 @@ def read_calibrators(table: Table, terms: object, weight: str | None, weights: F
     kept = weights > 0
     weighted = Table(table.frame[kept], table.name, table.area)
     design, matrix = read_design(f"`{weight}` ~ {terms.strip('~ ')}", weighted)
-    if design.formula.noisy or design.formula.misclassified:
+    if design.formula.noisy or design.formula.berkson or design.formula.misclassified:
         raise InputError("calibrated_on takes the columns as they were recorded. Drop me and mc.")
     lengths = np.sqrt(weights[kept] @ matrix**2)
     matrix = matrix[:, lengths > 0] / lengths[lengths > 0]

@@ -152,6 +152,11 @@ def why_never_scored(lineup: Lineup) -> str | None:
             "In a small sample the direct estimate of a quantile or of inequality is itself "
             "biased, so it cannot judge a model. Compare the models by their means or head counts."
         )
+    if any(fit._context.corrects_reports for fit in lineup.results.values()):
+        return (
+            "The outcome is misreported, so the survey's direct estimates are biased, and a score "
+            "against them would favour a model that copies their bias."
+        )
     if lineup.is_change:
         return "A change has no score. Compare the estimates that it came from."
     return None

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 from saeme_pymc.arrays import Floats, Named, Value
 from saeme_pymc.components.covariates.covariates import AreaCovariates
-from saeme_pymc.components.covariates.measurement_error import Correction
+from saeme_pymc.components.errors.given import Given
 from saeme_pymc.inputs.areas import Areas
 from saeme_pymc.records import record
 
@@ -22,9 +22,9 @@ class Exact(AreaCovariates):
 
     def combination(
         self, areas: Areas, named: Named, slopes: Sequence[Value], shared: Floats | None
-    ) -> Correction:
+    ) -> Given:
         """There is nothing to correct."""
-        return Correction(0.0, 0.0, [])
+        return Given(0.0, 0.0, 0.0)
 
     def describe(self, areas: Areas) -> list[str]:
         """There is nothing to say."""

@@ -70,7 +70,7 @@ def correct(
     for j in indices:  # Gaussian elimination: condition on one covariate at a time
         pivot = total[j][j]
         innovations.append((r[j], pivot))
-        shift = shift - _if_seen(g[j] * r[j] / pivot, gaps, j)
+        shift = shift - _if_seen(g[j] / pivot * r[j], gaps, j)
         variance = variance - _if_seen(g[j] ** 2 / pivot, gaps, j)
         for later in indices[j + 1 :]:
             factor = _if_seen(total[later][j] / pivot, gaps, j)
@@ -85,19 +85,15 @@ def _if_seen(value: Value, gaps: Bools | None, j: int) -> Value:
     return value if gaps is None else value * (1.0 - gaps[j])
 
 
-def innovations(
-    error_cov: Square, residuals: Sequence[Value], true_cov: Square, gaps: Bools | None = None
-) -> list[tuple[Value, Value]]:
-    """The independent (residual, variance) pairs that make up x̂ − m."""
-    return correct([0.0] * len(residuals), error_cov, residuals, true_cov, gaps=gaps).innovations
-
-
 def draw_residuals(
     error_cov: Square, true_cov: Square, shape: tuple[int, ...], rng: np.random.Generator
 ) -> list[Floats]:
     """A draw of x̂ − m, each covariate given those before it."""
     drawn: list[Floats] = []
     for _ in range(len(true_cov)):
-        at_zero, variance = innovations(error_cov, [*drawn, 0.0], true_cov)[-1]
+        so_far = [*drawn, 0.0]
+        at_zero, variance = correct([0.0] * len(so_far), error_cov, so_far, true_cov).innovations[
+            -1
+        ]
         drawn.append(np.sqrt(variance) * rng.standard_normal(shape) - at_zero)
     return drawn

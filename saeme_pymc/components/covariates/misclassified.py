@@ -11,9 +11,11 @@ import pandas as pd
 from saeme_pymc.arrays import Backend, Draws, Floats, Ints, Named, Value
 from saeme_pymc.building.priors import Priors
 from saeme_pymc.components.covariates.covariates import UnitCovariates
+from saeme_pymc.components.covariates.differential import add_dependence, log_chances_given
 from saeme_pymc.components.effects.fixed import Fixed
 from saeme_pymc.errors import InputError, check_whole, listing
 from saeme_pymc.inputs.design import DesignMatrix
+from saeme_pymc.inputs.readings import OUTCOME_SCORES
 from saeme_pymc.inputs.transition import read_square
 from saeme_pymc.inputs.units import Units
 from saeme_pymc.records import record
@@ -82,12 +84,21 @@ class Misclassified(UnitCovariates):
         return counts
 
     def log_chances(self, units: Units, named: Named, xp: Backend) -> list[Value]:
-        """For each term, classes × units: the log-probability of the observed category."""
+        """For each term, classes × units: the log-probability of the observed category.
+
+        Errors that follow the outcome say nothing here, unless the units have its scores.
+        """
         chances = []
         for term, name in enumerate(self.columns):
             # A structural zero becomes merely impossible in practice, and keeps gradients finite.
-            by_class = xp.log(self.transition(name, named) + 1e-300)[..., self.classes[:, term], :]
-            chances.append(by_class[..., units.categories[:, term]])
+            log_matrix, true = xp.log(self.transition(name, named) + 1e-300), self.classes[:, term]
+            written, levels = units.categories[:, term], len(self.design.levels[name])
+            if name not in self.design.formula.differential:
+                chances.append(log_matrix[..., true, :][..., written])
+            elif (scores := units.readings.get(OUTCOME_SCORES)) is not None:
+                own = transition_name(name)
+                given = log_chances_given(own, levels, log_matrix, written, scores, named, xp)
+                chances.append(given[..., true, :])
         if units.validated is not None:
             chances.append(np.log(self.possible(units) + 1e-300))
         return chances
@@ -131,6 +142,8 @@ class Misclassified(UnitCovariates):
         """The unknown matrices."""
         for name, alpha in self.concentrations.items():
             build.transition_matrix(transition_name(name), self.design.levels[name], alpha)
+            if name in self.design.formula.differential:
+                add_dependence(build, transition_name(name), len(alpha))
 
     def for_areas(
         self, draws: Draws, units: Units, seen: Ints, rng: np.random.Generator
@@ -143,6 +156,8 @@ class Misclassified(UnitCovariates):
         lines = []
         for name in self.columns:
             matrix = "known" if name in self.transitions else "estimated, largest on its diagonal"
+            if name in self.design.formula.differential:
+                matrix += ", and following the outcome"
             lines.append(f"{name} ~ Categorical(the row of true {name} in its matrix: {matrix})")
         return lines
 

@@ -1,23 +1,28 @@
-"""Area-level covariates whose errors have a known covariance: x̂ ~ N(x, C)."""
+"""Area-level covariates that are measured with error: x̂ ~ N(x, C), unless it has a model."""
 
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, Literal
+from collections.abc import Mapping, Sequence
+from dataclasses import field, replace
+from typing import TYPE_CHECKING, Literal, Self
 
 import numpy as np
 
 from saeme_pymc.arrays import Backend, Bools, Draws, Floats, Named, Tensor, Value
 from saeme_pymc.components.covariates.covariates import AreaCovariates
-from saeme_pymc.components.covariates.measurement_error import (
-    Correction,
-    Square,
-    correct,
-    draw_residuals,
-    innovations,
+from saeme_pymc.components.covariates.measurement_error import Square, correct
+from saeme_pymc.components.errors.error_model import ErrorModel, Reading
+from saeme_pymc.components.errors.given import (
+    Given,
+    Seen,
+    Truth,
+    draw_readings,
+    excess_variance,
+    given_readings,
 )
 from saeme_pymc.errors import check_choice, listing
 from saeme_pymc.inputs.areas import Areas
 from saeme_pymc.notices import Notice
 from saeme_pymc.numerics import densities
+from saeme_pymc.numerics.arithmetic import total
 from saeme_pymc.numerics.normals import RoughFit
 from saeme_pymc.records import record
 
@@ -36,20 +41,37 @@ class Functional(AreaCovariates):
 
     def combination(
         self, areas: Areas, named: Named, slopes: Sequence[Value], shared: Floats | None
-    ) -> Correction:
+    ) -> Given:
         """The errors add variance, and shift nothing."""
-        return correct(slopes, areas.error_cov.transpose(1, 2, 0), shared=shared)
+        found = correct(slopes, areas.error_cov.transpose(1, 2, 0), shared=shared)
+        return Given(found.shift, found.variance, 0.0)
 
     def describe(self, areas: Areas) -> list[str]:
         """The errors, and the flat prior."""
-        return _describe(areas, "Flat")
+        return _describe(areas, "Flat", {})
 
 
 @record("structural_covariates")
 class Structural(AreaCovariates):
     """x ~ N(a regression on the exact covariates, Σ)."""
 
+    models: Mapping[str, ErrorModel] = field(default_factory=dict)
+    predicts: bool = False
+
     predicts_gaps = True
+
+    @property
+    def parameters(self) -> tuple[str, ...]:
+        """Those of the errors' models."""
+        return tuple(name for model in self.models.values() for name in model.parameters)
+
+    def with_models(self, models: Mapping[str, ErrorModel]) -> Self:
+        """With these models of the errors that are not classical."""
+        return replace(self, models=models)
+
+    def for_prediction(self) -> Self:
+        """A proportional error then has each area's own size."""
+        return replace(self, predicts=True) if self.models else self
 
     def variables(self, build: "Builder", areas: Areas) -> None:
         """The regression's coefficients, and Σ."""
@@ -59,6 +81,8 @@ class Structural(AreaCovariates):
         for j, name in enumerate(noisy):
             seen = _seen(areas, j)
             observed = areas.matrix[seen, areas.noisy[j]]
+            if name in self.models and self.models[name].is_logged:
+                observed = np.log(observed)
             spread = float(observed.std())
             rough = RoughFit(
                 matrix[seen], observed, areas.error_cov[seen, j, j] + observed.var() / 2, spread
@@ -69,57 +93,58 @@ class Structural(AreaCovariates):
             scales.append(build.scale(sigma, width=2 * spread, start=0.7 * spread, label=label))
         build.derived("covariate_beta", build.xp.stack(rows), "noisy", "predictor")
         build.covariance("covariate_cov", scales, ("noisy", "other_noisy"))
+        for model in self.models.values():
+            model.variables(build, areas, np.ones(len(areas.index)))
 
     def combination(
         self, areas: Areas, named: Named, slopes: Sequence[Value], shared: Floats | None
-    ) -> Correction:
+    ) -> Given:
         """The observed covariates are shrunk towards their regression."""
-        means, true_cov = true_covariates(areas, named)
-        residuals = [-mean + areas.matrix[:, j] for mean, j in zip(means, areas.noisy, strict=True)]
-        error_cov = areas.error_cov.transpose(1, 2, 0)
-        return correct(slopes, error_cov, residuals, true_cov, shared=shared, gaps=_gaps(areas))
+        xp = densities.backend_of(named["covariate_beta"])
+        seen = self._readings(areas, areas.matrix[:, list(areas.noisy)], named, xp)
+        truth = Truth(*true_covariates(areas, named))
+        found = given_readings(slopes, seen, truth, xp, shared)
+        excess = excess_variance(slopes, seen, truth) if self.predicts else 0.0
+        return found._replace(variance=total([found.variance, excess]))
 
-    def observe(self, build: "Builder", areas: Areas, correction: Correction) -> None:
+    def observe(self, build: "Builder", areas: Areas, correction: Given) -> None:
         """x̂ ~ N(the regression, Σ + C), in every area of the data."""
-        error_cov, xp = areas.error_cov.transpose(1, 2, 0), build.xp
+        written, xp = areas.matrix[:, list(areas.noisy)], build.xp
 
-        def log_density(values: Tensor, named: Named) -> Value:
-            means, true_cov = true_covariates(areas, named)
-            residuals = [values[:, j] - mean for j, mean in enumerate(means)]
-            parts = innovations(error_cov, residuals, true_cov, _gaps(areas))
-            return sum(_densities(areas, parts, xp))
+        def log_density(values: Tensor | Floats, named: Named) -> Value:
+            seen, truth = self._readings(areas, values, named, xp), true_covariates(areas, named)
+            return given_readings([0.0] * len(areas.noisy), seen, Truth(*truth), xp).log_density
 
         def draw(draws: Draws, rng: np.random.Generator) -> Floats:
-            means, true_cov = true_covariates(areas, draws)
-            residuals = draw_residuals(error_cov, true_cov, means[0].shape, rng)
-            return np.stack(means, axis=-1) + np.stack(residuals, axis=-1)
+            seen, truth = self._readings(areas, written, draws, np), true_covariates(areas, draws)
+            return np.stack(draw_readings(seen, Truth(*truth), truth[0][0].shape, rng), axis=-1)
 
         build.dimensions({"listed_area": areas.index})
         build.observed(
             "observed_covariates",
-            areas.matrix[:, list(areas.noisy)],
+            written,
             "listed_area",
             "noisy",
             title="MvNormal",
-            inputs={name: build.named[name] for name in ("covariate_beta", "covariate_cov")},
+            inputs=build.variables_in(log_density(written, build.named)),
             log_density=log_density,
             draw=draw,
-            shortcut=sum(each.sum() for each in _densities(areas, correction.innovations, xp)),
+            shortcut=correction.log_density.sum(),
             is_outcome=False,
         )
 
     def describe(self, areas: Areas) -> list[str]:
         """The errors, and the regression."""
-        return _describe(areas, "Normal(a regression on the exact covariates, LKJ(2) correlations)")
+        law = "Normal(a regression on the exact covariates, LKJ(2) correlations)"
+        return _describe(areas, law, self.models)
 
     def notes(self, areas: Areas) -> list[Notice]:
         """Warn when a covariate is nearly all error, since its slope is then barely identified."""
         weak = []
         for j, column in enumerate(areas.noisy):
             seen = _seen(areas, j)
-            if np.median(areas.error_cov[seen, j, j]) > 0.8 * areas.matrix[seen, column].var(
-                ddof=1
-            ):
+            error = np.median(areas.error_cov[seen, j, j])
+            if error > 0.8 * areas.matrix[seen, column].var(ddof=1):
                 weak.append(areas.names[column])
         if not weak:
             return []
@@ -131,6 +156,14 @@ class Structural(AreaCovariates):
                 "covariate.",
             )
         ]
+
+    def _readings(self, areas: Areas, written: Value, named: Named, xp: Backend) -> Seen:
+        readings = [
+            self.models[name].reading(areas, named, xp) if name in self.models else Reading()
+            for name in areas.noisy_names
+        ]
+        columns = [written[:, j] for j in range(len(readings))]
+        return Seen(columns, readings, areas.error_cov.transpose(1, 2, 0), _gaps(areas))
 
 
 _ERRORS: dict[str, AreaCovariates] = {"structural": Structural(), "functional": Functional()}
@@ -151,14 +184,6 @@ def _seen(areas: Areas, j: int) -> Bools:
     return np.ones(len(areas.index), dtype=bool) if areas.gaps is None else ~areas.gaps[:, j]
 
 
-def _densities(areas: Areas, parts: Sequence[tuple[Value, Value]], xp: Backend) -> list[Value]:
-    """Each covariate's log-density given those before it. A stand-in in a gap has none."""
-    terms = [densities.normal(*part, xp) for part in parts]
-    if areas.gaps is None:
-        return terms
-    return [term * _seen(areas, j).astype(float) for j, term in enumerate(terms)]
-
-
 def true_covariates(areas: Areas, named: Named) -> tuple[list[Value], Square]:
     """Their means, and their covariance around those."""
     predictors, terms = _predictors(areas)[1], range(len(areas.noisy))
@@ -175,9 +200,10 @@ def _predictors(areas: Areas) -> tuple[tuple[str, ...], Floats]:
     return ("Intercept", *names), np.column_stack([np.ones(len(matrix)), matrix])
 
 
-def _describe(areas: Areas, law: str) -> list[str]:
+def _describe(areas: Areas, law: str, models: Mapping[str, ErrorModel]) -> list[str]:
     names = areas.noisy_names
-    errors = [f"{name} ~ Normal(true {name}, its known error variance)" for name in names]
+    classical = "{0} ~ Normal(true {0}, its known error variance)"
+    errors = [models[x].describe() if x in models else classical.format(x) for x in names]
     if areas.outcome_cov is not None:
         errors.append("those errors have known covariances with the direct estimate's")
     return [*errors, f"true {listing(names)} ~ {law}"]

@@ -15,7 +15,8 @@ from saeme_pymc.components.effects.temporal import stationary_moves
 from saeme_pymc.errors import listing
 from saeme_pymc.inputs.areas import Areas
 from saeme_pymc.inputs.periods import Periods
-from saeme_pymc.numerics.kalman import Loadings, Move, mixed, total
+from saeme_pymc.numerics.arithmetic import total
+from saeme_pymc.numerics.kalman import Loadings, Move, mixed
 from saeme_pymc.records import record
 
 if TYPE_CHECKING:

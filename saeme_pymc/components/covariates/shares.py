@@ -14,6 +14,7 @@ from saeme_pymc.errors import listing
 from saeme_pymc.inputs.units import Units
 from saeme_pymc.numerics import densities
 from saeme_pymc.numerics.normals import Hint, Normal
+from saeme_pymc.numerics.principal import principal_axes
 from saeme_pymc.records import record
 
 if TYPE_CHECKING:
@@ -116,18 +117,8 @@ def first_shares(categories: Misclassified, units: Units, name: SharesName) -> S
     if name == "uniform" or classes == 1:
         no_predictors, equal = np.zeros((len(centre), 0)), np.zeros((classes, len(units.areas)))
         return Shares(categories, "equal shares", no_predictors, centre, equal)
-    basis = _predictor_basis(categories, units.matrix)
+    basis = principal_axes(units.matrix, categories.design.exact)  # the class may follow those
     return Shares(categories, "each area's shares, estimated and pooled", basis, centre)
-
-
-def _predictor_basis(categories: Misclassified, matrix: Floats) -> Floats:
-    """The true class may depend on the exact covariates, through their principal components."""
-    exact = (matrix.std(axis=0) > 0) & ~categories.class_matrix.any(axis=0)
-    exact[list(categories.design.noisy)] = False
-    scaling = np.eye(len(exact))[:, exact] / matrix.std(axis=0)[exact]
-    standard = (matrix - matrix.mean(axis=0)) @ scaling
-    sizes, directions = np.linalg.eigh(standard.T @ standard / len(matrix))
-    return scaling @ directions[:, sizes > 1e-9] / np.sqrt(sizes[sizes > 1e-9])
 
 
 def log_ratios(counts: Floats) -> Floats:

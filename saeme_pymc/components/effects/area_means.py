@@ -66,15 +66,10 @@ class AreaMeans(Block):
 
 def usable_means(design: DesignMatrix, sample: Units, population: Units) -> list[int]:
     """The exact covariates that vary within the areas, and whose means vary between them."""
-    inexact = {*design.noisy}
-    for column in design.formula.misclassified:
-        inexact |= {*np.flatnonzero(design.coding(column).any(axis=0)).tolist()}
     size = 1e-8 * np.abs(sample.matrix).max(axis=0)
     within = np.abs(sample.matrix - sample.means(sample.matrix)[sample.area]).max(axis=0)
     between = np.ptp(population.means(population.matrix), axis=0)
-    return [
-        j for j in np.flatnonzero((within > size) & (between > size)).tolist() if j not in inexact
-    ]
+    return np.flatnonzero((within > size) & (between > size) & design.exact).tolist()
 
 
 def area_means_of(

@@ -10,6 +10,7 @@ from saeme_pymc.components.outcomes.gaussian import Gaussian, unit_variance
 from saeme_pymc.components.outcomes.likelihood import Residuals
 from saeme_pymc.components.outcomes.mixture import Mixture
 from saeme_pymc.numerics import densities
+from saeme_pymc.numerics.arithmetic import times
 from saeme_pymc.numerics.normals import Normal, RoughFit
 from saeme_pymc.records import record
 
@@ -76,5 +77,6 @@ class Unpinned(RobustGaussian):
 
 
 def _pooled(mixture: Mixture, named: Named, xp: Backend) -> Normal:
-    variance = unit_variance(named) + mixture.variance + named["class_var"][..., None, None]
+    variance = unit_variance(named) + named["class_var"][..., None, None]
+    variance = times(mixture.spread**2, variance) + mixture.variance
     return Normal(mixture.over_classes(mixture.mean, xp).mean, variance)

@@ -29,13 +29,14 @@ def area_blueprint(
     if data.keeps_means:
         latent += 2
     bias = () if data.reader.bias is None else ("direct_bias",)
+    scales = (effect.parameters for effect in data.effects)
     return Blueprint(
         method=method,
         outcome=design.formula.outcome,
         hierarchy=describe(data, lines),
         priors=priors,
         hook=hook,
-        parameters=regression_parameters(*(effect.parameters for effect in data.effects), bias),
+        parameters=(*regression_parameters(*scales, bias), *data.covariates.parameters),
         notes=[*notes, *data.covariates.notes(data.areas)],
         provenance={
             "formula": design.text,

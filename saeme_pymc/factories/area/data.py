@@ -2,14 +2,18 @@
 
 from dataclasses import replace
 
+from saeme_pymc.arrays import Named
 from saeme_pymc.components.covariates.covariates import AreaCovariates
 from saeme_pymc.components.effects.effect import Effect
 from saeme_pymc.components.effects.named import formula_effects
+from saeme_pymc.components.errors.berkson import berkson_variance
+from saeme_pymc.components.errors.given import Given
 from saeme_pymc.components.outcomes.transform import Linked, Transform
 from saeme_pymc.errors import InputError, counted, listing
 from saeme_pymc.inputs.area_reader import AreaReader
 from saeme_pymc.inputs.areas import Areas
 from saeme_pymc.inputs.formula import Formula
+from saeme_pymc.numerics.arithmetic import total
 from saeme_pymc.records import record
 
 
@@ -35,6 +39,17 @@ class AreaData:
         return self.transform.to_link(self.sampled.estimates)
 
     @property
+    def for_prediction(self) -> "AreaData":
+        """With the covariates' errors as a prediction takes them."""
+        return replace(self, covariates=self.covariates.for_prediction())
+
+    def correction(self, areas: Areas, named: Named) -> Given:
+        """What the covariates' errors add to a direct estimate's mean x̂'β, and to its variance."""
+        found = self.covariates.correction(areas, named)
+        scatter = berkson_variance(self.reader.design, areas.berkson_var, named)
+        return found._replace(variance=total([found.variance, scatter]))
+
+    @property
     def absorbs_new_data(self) -> bool:
         """Whether a new direct estimate needs no new fit. It would inform its group's effect."""
         return self.effects[0].absorbs_new_data() and not (self.keeps_means or self.areas.groups)
@@ -47,8 +62,9 @@ def check_formula(formula: Formula) -> None:
             f"area_level takes no mc term. For masked records of {listing(formula.misclassified)} "
             "use masked_area_level, for misclassified units unit_level, and else C(...)."
         )
+    formula.refuse_misreported()
     for term in formula.noisy:
-        term.allow_only(("var", "se", "moe", "cov"), "area_level")
+        term.allow_only(("var", "se", "moe", "cov", "df", "cv", "repeats", "berkson"), "area_level")
 
 
 def effects_of(reader: AreaReader, areas: Areas, own: Effect) -> tuple[Effect, ...]:

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 from saeme_pymc.components.effects.effect import describe_effects
+from saeme_pymc.components.errors.berkson import describe_berkson
 from saeme_pymc.errors import plural
 from saeme_pymc.factories.area.data import AreaData
 from saeme_pymc.inputs.area_survey import CommonBias
@@ -18,7 +19,8 @@ def describe(data: AreaData, more: Sequence[str] = ()) -> list[str]:
         variance = f"behind the {100 * columns.moe_level:g}% margin {columns.sampling_moe}"
     if columns.survey is not None:
         variance = "smoothed from the survey's"
-    terms = [f"true {name}" if name in areas.noisy_names else name for name in areas.names]
+    inexact = [*areas.noisy_names, *(term.column for term in columns.design.formula.berkson)]
+    terms = [f"true {name}" if name in inexact else name for name in areas.names]
     effects = [f"{effect.grouping.name} effect" for effect in data.effects]
     if areas.panel is not None:
         effects[0] += (
@@ -34,6 +36,7 @@ def describe(data: AreaData, more: Sequence[str] = ()) -> list[str]:
         *_bias_lines(columns.bias),
         f"{mean} = {' + '.join([*terms, *effects])}",
         *data.covariates.describe(areas),
+        *describe_berkson(columns.design),
         *more,
         *describe_effects(data.effects),
     ]

@@ -1,6 +1,9 @@
 """Area-level estimates with covariates measured with error."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from copy import deepcopy
+from dataclasses import replace
+from functools import partial
 
 import pandas as pd
 
@@ -10,10 +13,13 @@ from saeme_pymc.components.covariates.exact import Exact
 from saeme_pymc.components.covariates.noisy_areas import ErrorsName, errors_named
 from saeme_pymc.components.effects.named import area_effect
 from saeme_pymc.components.effects.temporal import DynamicsName, dynamics_named
+from saeme_pymc.components.errors.error_model import ErrorModel
+from saeme_pymc.components.errors.named import scaled_models
 from saeme_pymc.components.outcomes.named import TransformName, transform_named
 from saeme_pymc.errors import read_flag
 from saeme_pymc.factories.area.blueprint import area_blueprint
 from saeme_pymc.factories.area.data import AreaData, check_formula, effects_of
+from saeme_pymc.factories.area.errors import error_checks, read_models
 from saeme_pymc.factories.area.hierarchy import hierarchy
 from saeme_pymc.factories.area.panel.factory import panel_model
 from saeme_pymc.factories.area.predict import AreaHook
@@ -23,6 +29,8 @@ from saeme_pymc.inputs.area_reader import area_reader
 from saeme_pymc.inputs.formula import parse
 from saeme_pymc.inputs.kinds import Neighbours
 from saeme_pymc.inputs.panel import SamplingCorrelation
+from saeme_pymc.inputs.table import table_of
+from saeme_pymc.inputs.validation import Validation
 from saeme_pymc.notices import Notice
 from saeme_pymc.results.result import Result
 
@@ -53,6 +61,7 @@ def area_level(
     time: str | None = None,
     dynamics: DynamicsName = "ar1",
     sampling_correlation: SamplingCorrelation | None = None,
+    validation: Validation | None = None,
 ) -> Model:
     """The Fay–Herriot model, with covariates that may be measured with error.
 
@@ -67,6 +76,7 @@ def area_level(
         Such as ``"y ~ x + me(w, var=w_var)"``. Correlated errors are given once for each pair:
         ``me(w, var=w_var, cov={v: wv_cov})``. It may name the outcome too. ``(1 | g)`` and ``(1 |
         g:h)`` add a normal effect for groups of areas, whose standard deviation is ``sigma_g``.
+        An error that is not classical takes ``df=``, ``cv=``, ``repeats=`` or ``berkson=True``.
     data
         One row for each area, or with ``time`` for each area and period. A row with no direct
         estimate is predicted.
@@ -111,6 +121,10 @@ def area_level(
         Of an area's sampling errors over time: a number r, which is r to the power k at k steps
         apart; a list for lags 1, 2, …; or a matrix by period. By default it is the survey's under
         ``direct``, and otherwise zero.
+    validation
+        By the column of a bare ``me(w)``, its true values: a column of ``data`` that is empty where
+        they are not known, or a table of other areas with the columns ``true`` and ``observed``.
+        The reading's intercept, slope and variance are then learnt.
 
     Returns
     -------
@@ -143,6 +157,7 @@ def area_level(
     covariates, link = errors_named(errors), transform_named(transform)
     check_formula(parse(formula))
     drift = dynamics_named(dynamics, time)
+    models = read_models(parse(formula), data, area, validation, moe_level, time)
     reader = area_reader(
         formula,
         data,
@@ -152,7 +167,8 @@ def area_level(
         sampling_se=sampling_se,
         sampling_moe=sampling_moe,
         moe_level=moe_level,
-        survey=area_survey(direct, formula, link),
+        survey=area_survey(direct, formula, link, models),
+        error_models=models,
         predicts_gaps=covariates.predicts_gaps,
         area_scale=area_scale,
         transform=link,
@@ -163,18 +179,42 @@ def area_level(
     areas, chosen = reader.read(data, "data"), Priors(priors, _PAPER)
     notes = check_areas(areas, reader, chosen.candidates(areas.names))
     method = f"Area-level model with {errors} errors"
+    models = {name: one.prepared(areas, reader.design.exact) for name, one in models.items()}
+    covariates = covariates.with_models(models)
     if not areas.noisy:
         covariates, method = Exact(), "Bayesian Fay–Herriot model"
     effect = area_effect(*areas.distinct(), neighbours, heavy_tails)
     keeps_means = not (read_flag("marginalise", marginalise) and link.is_normal)
     read = AreaData(reader, areas, link, covariates, effects_of(reader, areas, effect), keeps_means)
+    tables, doubts = error_checks(read, models, table_of(data, "data", area))
+    make = partial(area_model, method, priors=chosen, notes=notes + doubts, tables=tables)
     if time is not None:
-        return panel_model(read, drift, chosen, notes)
-    return area_model(method, read, chosen, notes)
+        make = partial(panel_model, dynamics=drift, priors=chosen, notes=notes + doubts)
+    if not areas.have_errors:
+        return make(read)
+    return replace(make(read), _rescaled=partial(_with_errors_times, make, read, models, chosen))
 
 
-def area_model(method: str, data: AreaData, priors: Priors, notes: list[Notice]) -> Model:
+def _with_errors_times(
+    make: Callable[..., Model],
+    data: AreaData,
+    models: Mapping[str, ErrorModel],
+    priors: Priors,
+    factor: float,
+) -> Model:
+    covariates = data.covariates.with_models(scaled_models(models, factor))
+    scaled = replace(data, areas=data.areas.with_errors_times(factor), covariates=covariates)
+    return make(scaled, priors=deepcopy(priors))
+
+
+def area_model(
+    method: str,
+    data: AreaData,
+    priors: Priors,
+    notes: list[Notice],
+    tables: Mapping[str, pd.DataFrame] | None = None,
+) -> Model:
     """The model for areas that have been read, whatever its components."""
-    blueprint = area_blueprint(method, AreaHook(data), priors, notes)
+    blueprint = replace(area_blueprint(method, AreaHook(data), priors, notes), tables=tables or {})
     build = hierarchy(data, priors)
     return finished(build.model, blueprint, build.shortcuts)

@@ -40,7 +40,7 @@ def linking_model(build: Builder, data: AreaData) -> Normal:
     u = add_effect(build, data.effects[0], spread / np.median(z))
 
     data.covariates.variables(build, areas)
-    correction = data.covariates.correction(areas, build.named)
+    correction = data.correction(areas, build.named)
     data.covariates.observe(build, areas, correction)
 
     rows = np.flatnonzero(areas.sampled)

@@ -87,6 +87,7 @@ class AreaHook:
                 predictor=self,
                 graph=self.data.effects[0].neighbours(),
                 transform=transform,
+                allows_for_errors=areas.have_errors,
                 effective_sizes=pd.Series(areas.effective_size, areas.index),
                 response=response_of_areas(areas, transform, moments_of(drawn.theta)),
             ),
@@ -127,8 +128,9 @@ class AreaHook:
         """Draws × areas of a true covariate. With the fit's generator, they pair with its draws."""
         areas, own_rng = self.data.areas, rng.spawn(1)[0]
         found = np.empty((len(draws["beta"]), len(areas.index)))
+        data = self.data.for_prediction
         for block in self._blocks(areas, draws, rng):
-            law = true_covariate(self.data, block.areas, draws, block.joint, block.link_means, j)
+            law = true_covariate(data, block.areas, draws, block.joint, block.link_means, j)
             found[:, block.rows] = own_rng.normal(law.mean, np.sqrt(law.variance))
         return found
 
@@ -183,7 +185,7 @@ class AreaHook:
         named = {**draws, **draw_effects(others, areas, draws, rng)}
         for block in blocks(len(areas.index), len(draws["beta"]) * self.width(areas)):
             some, here = areas.take(block), levels.take(block)
-            correction = self.data.covariates.correction(some, draws)
+            correction = self.data.correction(some, draws)
             effect = own.given(draws, here, rng)
             mean = predictor([Fixed(), *others], some, named) + correction.shift
             mean += effect.mean * some.scale + direct_bias(some, draws)
@@ -193,10 +195,14 @@ class AreaHook:
 
     def _blocks(self, areas: Areas, draws: Draws, rng: np.random.Generator) -> Iterator[_Block]:
         """Block by block: the true means, drawn given the direct estimates."""
-        data = self.data
+        data = self.data.for_prediction
         for block, some, here, expected in self._linking_model(areas, draws, rng):
             weighed = self.weigh(some, expected, draws, rng)
-            joint = joint_of(data, some, draws, weighed.prior)
+            prior = weighed.prior
+            if data.covariates is not self.data.covariates:
+                own, fitted = (each.correction(some, draws).variance for each in (data, self.data))
+                prior = prior._replace(variance=prior.variance + own - fitted)
+            joint = joint_of(data, some, draws, prior)
             values = draw_means(joint, data.transform.to_link(some.estimates).value, rng)
             if data.keeps_means:
                 values[:, some.sampled] = draws["link_mean"][:, here.seen[some.sampled]]
@@ -225,8 +231,12 @@ def _residuals(link: Linked, mean: Floats, variance: Floats) -> Floats:
 def equal_rows(new: Areas, old: Areas) -> Bools:
     """Which rows are just as they were."""
     same = np.ones(len(new.index), dtype=bool)
-    ours, theirs = new.arrays(), old.arrays()
-    for name in ("direct", "sampling_var", "scale", "matrix", "error_cov", "outcome_cov", "gaps"):
+    ours, theirs = (
+        each.arrays() | {f"readings of {name}": x for name, x in each.readings.items()}
+        for each in (new, old)
+    )
+    names = ["direct", "sampling_var", "scale", "matrix", "error_cov", "outcome_cov", "gaps"]
+    for name in [*names, "berkson_var", *(f"readings of {name}" for name in new.readings)]:
         if name not in ours | theirs:
             continue
         close = np.isclose(

@@ -10,7 +10,8 @@ from saeme_pymc.errors import InputError, listing
 from saeme_pymc.factories.masked.options import GivenShares, Masking
 from saeme_pymc.factories.masked.records import Unmasking
 from saeme_pymc.factories.masked.shares import ByArea, Common, shares_by_area
-from saeme_pymc.inputs.formula import Formula, Noisy
+from saeme_pymc.inputs.error_terms import Noisy
+from saeme_pymc.inputs.formula import Formula
 from saeme_pymc.inputs.labels import levels_of, lookalike_notes, positions
 from saeme_pymc.inputs.table import Table
 from saeme_pymc.inputs.transition import read_by_category
@@ -23,7 +24,7 @@ from saeme_pymc.notices import Notice
 def noise_terms(formula: Formula) -> list[Noisy]:
     """The ``me`` terms whose values are in the records, after checking all ``me`` terms."""
     terms = [term for term in formula.noisy if term.alpha is not None]
-    for term in formula.noisy:
+    for term in (*formula.noisy, *formula.berkson):
         term.allow_only(("var", "se", "moe", "cov", "alpha"), "masked_area_level")
         if term.cov and {term.column, *term.cov} & {other.column for other in terms}:
             raise InputError(

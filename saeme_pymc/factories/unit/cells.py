@@ -39,12 +39,13 @@ class CrossProducts(NamedTuple):
 
 def distinct(data: UnitData) -> Distinct:
     """Merge the units that are alike in every respect."""
-    sample, errors = data.sample, data.noisy.error_cov
-    if data.likelihood.is_linear or not len(errors):  # its outcomes seldom repeat
+    sample = data.sample
+    if data.likelihood.is_linear or not len(sample.outcome):  # its outcomes seldom repeat
         return Distinct(data, np.arange(len(sample.outcome)))
-    row, first = _alike(sample, errors.reshape(len(errors), -1).T)
-    noisy = replace(data.noisy, error_cov=errors[first])
-    return Distinct(replace(data, sample=_merged(sample, row, first), noisy=noisy), row)
+    readings = [column for each in sample.units.readings.values() for column in each.T]
+    row, first = _alike(sample, [*data.noisy.by_unit, *readings])
+    merged = replace(data, sample=_merged(sample, row, first), noisy=data.noisy.take(first))
+    return Distinct(merged, row)
 
 
 def distinct_as_written(sample: Sample) -> Sample:

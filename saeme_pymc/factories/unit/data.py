@@ -1,8 +1,12 @@
 """The record from which a unit-level model is built, and with which its result predicts."""
 
 from dataclasses import field, replace
+from functools import cached_property
+
+import numpy as np
 
 from saeme_pymc.components.covariates.covariates import UnitCovariates
+from saeme_pymc.components.covariates.differential import outcome_scores
 from saeme_pymc.components.covariates.misclassified import Misclassified
 from saeme_pymc.components.covariates.noisy_units import NoisyUnits
 from saeme_pymc.components.covariates.shares import Shares
@@ -13,8 +17,10 @@ from saeme_pymc.components.outcomes.gaussian import Gaussian
 from saeme_pymc.components.outcomes.likelihood import Likelihood, Outcome
 from saeme_pymc.components.outcomes.named import likelihood_of
 from saeme_pymc.components.outcomes.own_scale import OwnScale, moment_table
+from saeme_pymc.components.outcomes.reports import Reports
 from saeme_pymc.components.outcomes.spreads import Even, Spread
 from saeme_pymc.components.scales.scale import Scale, Unchanged
+from saeme_pymc.inputs.readings import OUTCOME_SCORES
 from saeme_pymc.inputs.samples import Sample
 from saeme_pymc.inputs.units import Units
 from saeme_pymc.records import record
@@ -32,6 +38,7 @@ class UnitData:
     scale: Scale = field(default_factory=Unchanged)  # on which the sample holds its outcome
     spread: Spread = field(default_factory=Even)
     chosen_because: str | None = None  # why it has this family, if the user left that open
+    reports: Reports | None = None  # if the outcome is misreported
 
     @property
     def is_transformed(self) -> bool:
@@ -45,8 +52,9 @@ class UnitData:
 
     @property
     def likelihood(self) -> Likelihood:
-        """What follows from the family."""
-        return likelihood_of(self.family)
+        """What follows from the family, and from how the sampled outcomes were reported."""
+        truth = likelihood_of(self.family)
+        return truth if self.reports is None else self.reports.likelihood(truth, self.sample.units)
 
     @property
     def continuous(self) -> Gaussian:
@@ -68,7 +76,21 @@ class UnitData:
     @property
     def is_exact(self) -> bool:
         """Whether there is no ``mc`` or ``me`` term."""
-        return not (self.categories.columns or self.sample.design.noisy)
+        return self.noisy.is_exact and not self.categories.columns and self.reports is None
+
+    @cached_property
+    def given_outcomes(self) -> "UnitData":
+        """With the outcomes' scores among the units' readings, if any errors follow those.
+
+        Its mixture then gives the joint density of each outcome and its written covariates, but not
+        their separate ones.
+        """
+        sample = self.sample
+        if not sample.design.formula.differential or OUTCOME_SCORES in sample.units.readings:
+            return self
+        scores = outcome_scores(sample.outcome / np.maximum(sample.units.size, 1e-300))
+        units = replace(sample.units, readings=sample.units.readings | {OUTCOME_SCORES: scores})
+        return replace(self, sample=replace(sample, units=units))
 
     @property
     def of_population(self) -> "UnitData":

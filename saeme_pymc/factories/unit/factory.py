@@ -79,7 +79,10 @@ def unit_level(
         each area, which every unit measures with error. ``(1 | g)`` and ``(1 | g:h)`` add a
         normal effect for each group, beside the area's own, and ``(1 + x | g)`` a slope too.
         ``s(x)`` and ``s(lon, lat)`` are smooths. ``area_means()`` adds the population's area means
-        of the covariates.
+        of the covariates. An error that is not classical takes ``df=``, ``cv=``, ``repeats=``,
+        ``berkson=True`` or ``validation``, and ``differential=True`` lets a validated one follow
+        the outcome. ``me(w, ...) * g`` interacts with exact columns, and ``w`` may have gaps.
+        ``mc(y)`` or ``me(y)`` on the left is a misreported outcome, whose true mean is estimated.
     sample
         One row for each sampled unit.
     area
@@ -93,6 +96,7 @@ def unit_level(
         Whether its ``mc`` and ``me`` columns are ``"true"`` or ``"observed"``.
     transition
         Known matrices (P) by column, with the true category in the rows. Others are estimated.
+        That of ``mc(y)`` is ``[[specificity, 1 - specificity], [1 - sensitivity, sensitivity]]``.
     family
         ``"gaussian"`` or ``"bernoulli"``; ``"binomial"`` or ``"beta_binomial"`` with ``trials``;
         ``"poisson"`` or ``"negative_binomial"``, with or without ``exposure``.
@@ -135,8 +139,9 @@ def unit_level(
         What is added before the transform, and the Box–Cox power. By default they are estimated
         by restricted maximum likelihood before the fit, and held there.
     validation
-        By ``mc`` column, units whose true category is known: a column of ``sample`` that is empty
-        for the others, or a table of other units with the columns ``true`` and ``observed``.
+        By ``mc`` or bare ``me`` column, on either side, units whose truth is known: a column of
+        ``sample`` that is empty for the others, or a table of other units with the columns ``true``
+        and ``observed``.
     design
         A ``sae.Design``, in place of the keywords that name its columns.
     spread
@@ -182,7 +187,7 @@ def unit_level(
     if given.is_paper and robust is None:  # the paper's form goes with its priors
         robust = False
     options = OutcomeOptions(family, robust, transform, residuals, Constants(shift, power), spread)
-    asked = asked_family(options, misclassified=bool(parse(formula).misclassified))
+    asked = asked_family(options, parse(formula))
     short = Design(weight=weight, strata=strata, cluster=cluster, cluster_size=cluster_size)
     design, listed = one_design(design, short), one_population(population, count, population_labels)
     inputs = read(

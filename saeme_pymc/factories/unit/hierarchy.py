@@ -9,6 +9,7 @@ category x is summed out, and the true value w is integrated out. The area's eff
 u_i ~ N(0, σ²). Each (1 | g) adds an effect v_k for the unit's group, and so do a survey's clusters.
 Under a transform, y is the outcome on that scale, and its errors may have a size of their own in
 each area. With survey weights, each unit's density is raised to a power (choose/weights.py).
+Other kinds of error in s are in components/errors/, and a misreported y wraps the likelihood.
 
 The equations run on tensors in the model and on arrays in its hook. Arrays end in classes × units.
 """
@@ -18,42 +19,66 @@ from collections.abc import Sequence
 import numpy as np
 
 from saeme_pymc.arrays import Backend, Draws, Floats, Named, Value
-from saeme_pymc.components.covariates.measurement_error import Square, correct
 from saeme_pymc.components.effects.term import Term, predictor
+from saeme_pymc.components.errors.berkson import berkson_variance
+from saeme_pymc.components.errors.given import Given, Truth, given_readings
 from saeme_pymc.components.outcomes.mixture import Mixture
 from saeme_pymc.factories.unit.data import UnitData
 from saeme_pymc.inputs.units import Units
 from saeme_pymc.numerics import densities
+from saeme_pymc.numerics.arithmetic import total
 
 
-def mixture_of(data: UnitData, units: Units, named: Named, xp: Backend) -> Mixture:
+def mixture_of(
+    data: UnitData, units: Units, named: Named, xp: Backend, written: Sequence[Value] | None = None
+) -> Mixture:
     """Equations (1) to (3): all that is known of a unit before its outcome is seen."""
-    noisy = data.sample.design.noisy
     eta = _in_each_class(data, data.terms, units, named)  # with s where w belongs
 
     # Given s, the true w is normal, so (w − s)'γ shifts η and adds a variance.
-    gamma = [named["beta"][..., column, None, None] for column in noisy]
-    means = zip(true_means(data, units, named), noisy, strict=True)
-    residuals = [-mean + units.matrix[:, column] for mean, column in means]
-    given_s = correct(gamma, data.noisy.errors(named), residuals, true_cov(data, named))
+    slopes, own = data.noisy.slopes(units, named), units.matrix.T[list(data.sample.design.noisy)]
+    given_s = given_written(data, units, slopes, named, xp, written)
+    if written is not None:  # other values than the units' own
+        eta = total(
+            [
+                eta,
+                *(
+                    slope * (new - old)
+                    for slope, new, old in zip(slopes, written, own, strict=True)
+                ),
+            ]
+        )
+    scatter = berkson_variance(data.sample.design, data.noisy.berkson_var, named)
+    variance = given_s.variance + (scatter if isinstance(scatter, float) else scatter[..., None, :])
 
-    log_weight = log_weights(data, units, named, given_s.innovations, xp)
+    log_weight = log_weights(data, units, named, given_s.log_density, xp)
     spread = data.spread.of(units, named, xp)
     return Mixture(
-        log_weight, eta + given_s.shift, given_s.variance, not noisy, units.size, *spread
+        log_weight, eta + given_s.shift, variance, data.noisy.is_exact, units.size, *spread
     )
 
 
+def given_written(
+    data: UnitData,
+    units: Units,
+    slopes: Sequence[Value],
+    named: Named,
+    xp: Backend,
+    written: Sequence[Value] | None = None,
+) -> Given:
+    """Equation (3): the law of any sum of the true w, given the units' own s or else others."""
+    if written is None:
+        written = [units.matrix[:, column] for column in data.sample.design.noisy]
+    truth = Truth(true_means(data, units, named), data.noisy.true_cov(units, named))
+    return given_readings(slopes, data.noisy.seen(units, written, named, xp), truth, xp)
+
+
 def log_weights(
-    data: UnitData, units: Units, named: Named, innovations: list[tuple[Value, Value]], xp: Backend
+    data: UnitData, units: Units, named: Named, of_readings: Value, xp: Backend
 ) -> Value:
     """Equations (2) and (3): log π(x) + log p(z | x) + log p(s | x)."""
     log_weight = data.shares.log_shares(units, named, xp)
-    for log_chance in data.categories.log_chances(units, named, xp):
-        log_weight = log_weight + log_chance
-    for residual, variance in innovations:
-        log_weight = log_weight + densities.normal(residual, variance, xp)
-    return log_weight
+    return total([log_weight, *data.categories.log_chances(units, named, xp), of_readings])
 
 
 def true_means(data: UnitData, units: Units, named: Named) -> list[Value]:
@@ -65,12 +90,6 @@ def true_means(data: UnitData, units: Units, named: Named) -> list[Value]:
         own = {fixed.variable: row[..., :-1], area.variable: by_area + row[..., -1:]}
         means.append(_in_each_class(data, (fixed, area), units, own))
     return means
-
-
-def true_cov(data: UnitData, named: Named) -> Square:
-    """Σ in equation (3)."""
-    terms = range(len(data.sample.design.noisy))
-    return [[named["covariate_cov"][..., j, i, None, None] for i in terms] for j in terms]
 
 
 def _in_each_class(data: UnitData, terms: Sequence[Term], units: Units, named: Named) -> Value:
@@ -85,6 +104,16 @@ def outcome_density(data: UnitData, outcome: Value, named: Named, xp: Backend) -
     terms = mixture.log_shares(xp) + data.likelihood.class_densities(outcome, mixture, named, xp)
     return (
         densities.log_sum_exp(terms, xp) if len(data.categories.classes) > 1 else terms[..., 0, :]
+    )
+
+
+def joint_density(data: UnitData, named: Named, xp: Backend) -> Value:
+    """Each sampled unit's log-density of its outcome and its written covariates together."""
+    data = data.given_outcomes
+    sample, mixture = data.sample, mixture_of(data, data.sample.units, named, xp)
+    joint = mixture.log_weight + data.likelihood.class_densities(sample.outcome, mixture, named, xp)
+    return (
+        densities.log_sum_exp(joint, xp) if len(data.categories.classes) > 1 else joint[..., 0, :]
     )
 
 

@@ -24,9 +24,20 @@ from saeme_pymc.components.effects.named import area_effect, formula_effects
 from saeme_pymc.components.effects.temporal import Dynamics
 from saeme_pymc.components.outcomes.family import Family
 from saeme_pymc.components.outcomes.named import likelihood_of
-from saeme_pymc.errors import InputError, check_choice, held_warnings, listing
+from saeme_pymc.components.outcomes.reports import Reports
+from saeme_pymc.errors import InputError, held_warnings, listing
+from saeme_pymc.factories.unit.read_noisy import (
+    completed,
+    gap_notes,
+    noisy_units,
+    per_area_notes,
+    read_measured,
+    with_columns,
+    with_readings,
+)
+from saeme_pymc.factories.unit.read_reports import read_reported, with_covariates
 from saeme_pymc.inputs.design import read_design
-from saeme_pymc.inputs.error_cov import read_error_cov
+from saeme_pymc.inputs.formula import parse
 from saeme_pymc.inputs.kinds import Neighbours, Transitions
 from saeme_pymc.inputs.labels import lookalike_notes
 from saeme_pymc.inputs.populations import read_population, require_labels
@@ -51,7 +62,7 @@ from saeme_pymc.inputs.unit_periods import (
 )
 from saeme_pymc.inputs.unit_survey import CLUSTER, read_survey
 from saeme_pymc.inputs.units import Units
-from saeme_pymc.inputs.validation import Validation, read_validation
+from saeme_pymc.inputs.validation import Validation, checked_validation, read_validation
 from saeme_pymc.notices import Notice
 
 _MOST_CLASSES = 200
@@ -66,6 +77,13 @@ class Listed(NamedTuple):
     columns: pd.Index  # it may lack those of the me terms
 
 
+class AsGiven(NamedTuple):
+    """The sample as a model that ignored its errors would take it."""
+
+    matrix: Floats
+    outcome: Floats
+
+
 class Inputs(NamedTuple):
     """All that the user stated."""
 
@@ -76,6 +94,8 @@ class Inputs(NamedTuple):
     noisy: NoisyUnits
     effects: tuple[Effect, ...]  # the areas' own, and then the formula's
     population: Listed | None
+    reports: Reports | None
+    as_given: AsGiven
     notes: list[Notice]
 
 
@@ -100,8 +120,15 @@ def read(
     priors: Priors,
 ) -> Inputs:
     """``unit_level`` describes the arguments."""
-    table = table_of(frame, "sample", area)
-    design, matrix = read_design(formula, table, takes_effects=True)
+    raw, parsed = table_of(frame, "sample", area), parse(formula)
+    sources = checked_validation(validation, parsed)
+    stated = transition.get(parsed.outcome) if isinstance(transition, Mapping) else None
+    reported = read_reported(parsed, raw, family, sources, stated)
+    measured = read_measured(parsed, raw, sources)
+    table = completed(formula, raw if reported is None else reported.table, measured)
+    design, matrix = read_design(
+        formula, table, takes_effects=True, takes_bare=True, takes_misreported=True
+    )
     plain = sample_of(design, matrix, table, count, labels, trials)
     _check_outcome(plain, table, family)
     sample, notes = _with_survey(plain, table, survey)
@@ -109,11 +136,17 @@ def read(
         sample = with_spread(sample, table, spread)
     if time is not None:
         sample = with_periods(sample, table, time, population)
-    validated = read_validation(validation, design, table)
+    validated = read_validation(sources, design, table)
     sample = replace(sample, units=replace(sample.units, validated=validated.in_sample))
     categories = _read_categories(sample, transition, family, priors, validated.outside)
     _check_validated(categories, sample.units, table)
-    noisy = _read_noisy(sample, table)
+    sample, reports = with_readings(sample, measured), None
+    noisy = noisy_units(sample, table, measured)
+    if reported is not None:
+        readings = sample.units.readings | {parsed.outcome: reported.readings}
+        sample = replace(sample, units=replace(sample.units, readings=readings))
+        reports, doubts = with_covariates(reported, sample, sample.exact_columns())
+        notes += doubts
 
     with held_warnings() as on_reading:
         listed = None if population is None else read_listed(population, sample)
@@ -130,8 +163,22 @@ def read(
     notes += lookalike_notes(sample.units.areas, area)
     for name, group in sample.units.groups.items():
         notes += [] if name == CELLS and sample.periods else lookalike_notes(group.levels, name)
-    notes += _per_area_notes(sample, population)
-    return Inputs(sample, table, family, categories, noisy, effects, listed, notes)
+    notes += per_area_notes(sample, population) + gap_notes(table, measured)
+    given = _as_given(sample, raw, table, [*measured.models])
+    return Inputs(sample, table, family, categories, noisy, effects, listed, reports, given, notes)
+
+
+def _as_given(sample: Sample, raw: Table, table: Table, columns: list[str]) -> AsGiven:
+    """A gap in a first reading keeps what the model has there."""
+
+    def first_reading(name: str) -> Floats:
+        given, (a, b) = raw.numbers(name, needed=False), sample.calibrations.get(name, (0, 1))
+        return np.where(np.isnan(given), a + b * table.numbers(name), given)
+
+    design, matrix = sample.design, sample.units.matrix
+    if columns:
+        matrix = design.matrix(with_columns(table, {name: first_reading(name) for name in columns}))
+    return AsGiven(matrix, first_reading(design.formula.outcome))
 
 
 def read_listed(
@@ -201,6 +248,7 @@ def _read_categories(
             "exact."
         )
     categories = Misclassified(design, known, alphas)
+    _check_differential(categories, sample.units)
     if (reason := likelihood_of(family).needs_matrix()) is not None:
         if vague := categories.vague(sample.units):
             raise InputError(
@@ -212,6 +260,21 @@ def _read_categories(
         for name, matrix in known.items():
             check_invertible(matrix, name, design.levels[name])
     return categories
+
+
+def _check_differential(categories: Misclassified, units: Units) -> None:
+    """How the errors follow the outcome can be learnt only from the sample's validated units."""
+    for term, name in enumerate(categories.columns):
+        if name not in categories.design.formula.differential:
+            continue
+        true = np.zeros(0, dtype=int) if units.validated is None else units.validated[:, term]
+        counts = np.bincount(true[true >= 0], minlength=len(categories.design.levels[name]))
+        if name in categories.transitions or counts.min() < INFORMATIVE:
+            raise InputError(
+                f"Only validated units of the sample can show how the errors of {name} follow the "
+                f"outcome, and that needs {INFORMATIVE} of each true category. Name their column, "
+                f"as in validation={{{name!r}: 'true'}}, and give no matrix in transition=."
+            )
 
 
 def _check_validated(categories: Misclassified, units: Units, table: Table) -> None:
@@ -226,66 +289,3 @@ def _check_validated(categories: Misclassified, units: Units, table: Table) -> N
             f"The matrix of {name} rules out the validated and the written category together",
             "Check those rows, and the zeros of the matrix or its prior.",
         )
-
-
-def _read_noisy(sample: Sample, table: Table) -> NoisyUnits:
-    """The ``me`` terms, with each unit's known error covariance."""
-    terms = sample.design.formula.noisy
-    for term in terms:
-        term.allow_only(("var", "se", "cov", "true_var", "per"), "unit_level")
-        check_choice(f"per in me({term.column})", term.per, (None, "unit", "area"))
-    error_cov = read_error_cov(terms, table)
-    for j, term in enumerate(terms):
-        observed = sample.units.matrix[:, sample.design.noisy[j]].var(ddof=1)
-        if term.true_var is not None:
-            possible = isinstance(term.true_var, float) and 0 < term.true_var < observed
-            if term.per == "area" or not possible:
-                raise InputError(
-                    f"true_var in me({term.column}) must be a number between 0 and the variance of "
-                    f"{term.column} in the sample, {observed:.4g}, and does not go with per='area'."
-                )
-        elif term.per == "area" and (term.var is not None or term.se is not None):
-            remedy = "Units that measure one value of their area need some error; or leave it out."
-            table.refuse(
-                error_cov[:, j, j] == 0, f"The error variance of {term.column} is zero", remedy
-            )
-        elif np.median(error_cov[:, j, j]) >= observed:
-            raise InputError(
-                f"The error variance of {term.column} is above its whole variance in the sample, "
-                f"{observed:.4g}. Check var= against se=, or drop the covariate."
-            )
-    return NoisyUnits(sample.design, error_cov)
-
-
-def _per_area_notes(sample: Sample, population: pd.DataFrame | None) -> list[Notice]:
-    """Warn if an area's value is given after all, or if its supposed error predicts the outcome."""
-    units, design, notes = sample.units, sample.design, []
-    for term, j in zip(design.formula.noisy, design.noisy, strict=True):
-        if term.per != "area":
-            continue
-        if population is not None and term.column in population:
-            notes.append(
-                Notice(
-                    "population_column_unused",
-                    f"{term.column} in the population is not used, since per='area' estimates it "
-                    "from the sample. If you know each area's value, make it a plain covariate in "
-                    "both tables.",
-                )
-            )
-        columns = np.column_stack([units.matrix, sample.outcome])
-        within, freedom = (
-            columns - units.means(columns)[units.area],
-            len(columns) - len(units.areas),
-        )
-        others, pair = np.delete(within, [j, -1], axis=1), within[:, [j, -1]]
-        x, y = (pair - others @ np.linalg.lstsq(others, pair, rcond=None)[0]).T
-        if (x @ y) ** 2 * freedom > 12 * (x @ x) * (y @ y):  # chi-squared, p < 0.001
-            notes.append(
-                Notice(
-                    "varies_within_areas",
-                    f"{term.column} predicts {design.formula.outcome} within areas too, so it is "
-                    "not one value an area with error, and the intervals may be too narrow. "
-                    "Leave out per='area'.",
-                )
-            )
-    return notes

@@ -18,7 +18,8 @@ from saeme_pymc.factories.area.conditionals import direct_bias
 from saeme_pymc.factories.area.panel.data import PanelData
 from saeme_pymc.factories.area.panel.errors import PeriodErrors, sampling_errors
 from saeme_pymc.numerics import kalman
-from saeme_pymc.numerics.kalman import Look, Move, Step, mixed, total
+from saeme_pymc.numerics.arithmetic import times, total
+from saeme_pymc.numerics.kalman import Look, Move, Step, mixed
 
 # What is known beside the observed covariates, in the rows that have a direct estimate.
 Known = Literal["nothing", "direct", "theta"]
@@ -74,8 +75,8 @@ class Equations:
     def centre(self, named: Named, residuals: Sequence[Value]) -> Value:
         """The mean of θ in each row, before anything is seen."""
         slopes = noisy_slopes(self.data.areas, named)
-        shift = total(kalman.times(*pair) for pair in zip(slopes, residuals, strict=True))
-        return total([named["mean"], kalman.times(-1.0, shift)])
+        shift = total(times(*pair) for pair in zip(slopes, residuals, strict=True))
+        return total([named["mean"], times(-1.0, shift)])
 
     def residuals(self, named: Named) -> list[Value]:
         """The observed covariates less their centres."""

@@ -14,7 +14,8 @@ from saeme_pymc.building.builder import Builder
 from saeme_pymc.factories.area.conditionals import direct_bias
 from saeme_pymc.factories.area.panel.equations import Equations
 from saeme_pymc.numerics import kalman
-from saeme_pymc.numerics.kalman import Look, Move, times, total
+from saeme_pymc.numerics.arithmetic import times, total
+from saeme_pymc.numerics.kalman import Look, Move
 from saeme_pymc.numerics.normals import Hint, Normal
 
 _NO_DATA = 1e-12  # of the typical precision, for a period with no direct estimate

@@ -88,6 +88,7 @@ class PanelHook:
                 predictor=self,
                 graph=data.effects[0].neighbours(),
                 transform=data.transform,
+                allows_for_errors=areas.have_errors,
                 effective_sizes=pd.Series(areas.effective_size, areas.index),
                 response=_response(data, areas, theta),
             ),

@@ -15,9 +15,8 @@ from saeme_pymc.factories.unit.cells import (
     worth_tilting,
 )
 from saeme_pymc.factories.unit.data import UnitData
-from saeme_pymc.factories.unit.hierarchy import mixture_of
+from saeme_pymc.factories.unit.hierarchy import joint_density, mixture_of
 from saeme_pymc.inputs.samples import Sample
-from saeme_pymc.numerics import densities
 
 
 def collapsed_density(data: UnitData, named: Named) -> Value:
@@ -27,7 +26,7 @@ def collapsed_density(data: UnitData, named: Named) -> Value:
         return _from_cross_products(data, cross_products(data.sample, data.terms, tilted), named)
     if data.is_exact and (of_sums := data.family.of_sums()) is not None:
         return _from_sums(data, of_sums, named)
-    return _from_rows(distinct(data).data, named)
+    return _from_rows(distinct(data.given_outcomes).data, named)
 
 
 def _from_cross_products(data: UnitData, found: CrossProducts, named: Named) -> Value:
@@ -60,7 +59,5 @@ def _from_sums(data: UnitData, family: Family, named: Named) -> Value:
 
 
 def _from_rows(data: UnitData, named: Named) -> Value:
-    sample, mixture = data.sample, mixture_of(data, data.sample.units, named, pt)
-    joint = mixture.log_weight + data.likelihood.class_densities(sample.outcome, mixture, named, pt)
-    terms = densities.log_sum_exp(joint, pt) if len(data.categories.classes) > 1 else joint[0]
+    sample, terms = data.sample, joint_density(data, named, pt)
     return terms.sum() if np.all(sample.power == 1) else (terms * sample.power).sum()

@@ -9,6 +9,8 @@ from saeme_pymc.inputs.samples import Sample
 
 def title(data: UnitData) -> str:
     """The result's ``method``."""
+    if data.reports is not None:
+        return "Unit-level model with a misreported outcome"
     if not data.categories.columns:
         return "Bayesian nested-error model"
     if isinstance(data.family, RobustGaussian):
@@ -19,19 +21,23 @@ def title(data: UnitData) -> str:
 def describe(data: UnitData) -> list[str]:
     """The hierarchy's lines of ``print(model)``."""
     formula, units = data.sample.design.formula, data.sample.units
-    uncertain = {*formula.misclassified, *(term.column for term in formula.noisy)}
+    uncertain = {
+        *formula.misclassified,
+        *(term.column for term in (*formula.noisy, *formula.berkson)),
+    }
     terms = []
     for term in formula.terms:
-        name = "Intercept" if str(term) == "1" else str(term)
-        terms.append(f"true {name}" if term.factors[0].expr in uncertain else name)
+        parts = (f"true {x}" if x.expr in uncertain else str(x) for x in term.factors)
+        terms.append("Intercept" if str(term) == "1" else ":".join(parts))
     terms += [f"{effect.grouping.name} effect" for effect in data.effects]
     return [
         f"{plural(len(units.area), 'unit')} in {plural(len(units.areas), 'area')} by "
         f"{units.areas.name}",
-        f"{data.scale.describe(formula.outcome)} ~ {data.family.describe()}",
+        f"{data.scale.describe(formula.estimated)} ~ {data.family.describe()}",
         *([f"this form was chosen because {data.chosen_because}"] if data.chosen_because else []),
         f"mean = {' + '.join(terms)}",
         *data.spread.describe(),
+        *([] if data.reports is None else [data.reports.describe()]),
         *(line for part in data.covariates for line in part.describe()),
         *describe_effects(data.effects),
         *_describe_weights(data.sample),

@@ -1,5 +1,9 @@
 """From what was read and chosen to the model that the user holds."""
 
+from copy import deepcopy
+from dataclasses import replace
+from functools import partial
+
 from saeme_pymc.building.priors import Priors
 from saeme_pymc.errors import InputError, listing
 from saeme_pymc.factories.blueprint import Blueprint, regression_parameters
@@ -11,6 +15,7 @@ from saeme_pymc.factories.unit.data import UnitData
 from saeme_pymc.factories.unit.predict.hook import UnitFindings
 from saeme_pymc.factories.unit.predict.population import merged_target, target_notes
 from saeme_pymc.factories.unit.read import Inputs
+from saeme_pymc.factories.unit.scaling import has_assumed_errors, with_errors_times
 from saeme_pymc.notices import Notice
 
 _MATRIX_REMEDY = "give the transition matrix or an informative prior for it"
@@ -18,6 +23,18 @@ _MATRIX_REMEDY = "give the transition matrix or an informative prior for it"
 
 def build(inputs: Inputs, choices: Choices, priors: Priors) -> Model:
     """The model and its hook, whatever its components."""
+    model = _built(inputs, choices, priors)
+    if not has_assumed_errors(choices.data):
+        return model
+    return replace(model, _rescaled=partial(_with_errors_times, inputs, choices, priors))
+
+
+def _with_errors_times(inputs: Inputs, choices: Choices, priors: Priors, factor: float) -> Model:
+    scaled = choices._replace(data=with_errors_times(choices.data, factor))
+    return _built(inputs, scaled, deepcopy(priors))
+
+
+def _built(inputs: Inputs, choices: Choices, priors: Priors) -> Model:
     data, sample = choices.data, choices.data.sample
     _check_terms(data)
     target = None if inputs.population is None else merged_target(inputs.population, data)
@@ -33,18 +50,23 @@ def build(inputs: Inputs, choices: Choices, priors: Priors) -> Model:
                 "The prior for sigma_share is not used, since the shares are held.",
             )
         )
-    hook = UnitFindings(data, target, inputs.table.frame.index, choices.tables)
+    hook = UnitFindings(data, target, inputs.table.frame.index)
     unknown_matrix = bool(data.categories.concentrations)
     levels = sum(len(effect.grouping.sampled) for effect in data.effects[1:])
     per_area = 4 + 5 * (len(data.categories.classes) - 1)
     scales = (effect.parameters for effect in data.effects)
     blueprint = Blueprint(
         method=title(data),
-        outcome=sample.design.formula.outcome,
+        outcome=sample.design.formula.estimated,
         hierarchy=describe(data),
         priors=priors,
         hook=hook,
-        parameters=regression_parameters(*scales, data.family.parameters, data.spread.parameters),
+        parameters=(
+            *regression_parameters(*scales, data.family.parameters, data.spread.parameters),
+            *data.noisy.parameters,
+            *(() if data.reports is None else data.reports.parameters),
+        ),
+        tables=choices.tables,
         constants=data.scale.constants,
         notes=notes,
         provenance={
@@ -54,7 +76,7 @@ def build(inputs: Inputs, choices: Choices, priors: Priors) -> Model:
             "data_hash": sample.digest(),
         },
         numbers_per_draw=2 * levels + per_area * len(hook.areas),
-        correlated=unknown_matrix or data.likelihood.has_ridges,
+        correlated=unknown_matrix or data.likelihood.has_ridges or bool(data.noisy.models),
         remedy=_MATRIX_REMEDY if unknown_matrix else data.likelihood.remedy,
     )
     built = variables(data, priors)
@@ -63,9 +85,9 @@ def build(inputs: Inputs, choices: Choices, priors: Priors) -> Model:
 
 def _check_terms(data: UnitData) -> None:
     """Only the fixed effects are corrected for a covariate's errors."""
-    design, is_class = data.sample.design, data.categories.class_matrix.any(axis=0)
+    design = data.sample.design
     for effect in data.effects:
-        if uncertain := [design.names[j] for j in effect.reads if is_class[j] or j in design.noisy]:
+        if uncertain := [design.names[j] for j in effect.reads if not design.exact[j]]:
             raise InputError(
                 f"The {effect.grouping.name} effect needs exact covariates, unlike "
                 f"{listing(uncertain)}. Leave it out, or take those as exact."

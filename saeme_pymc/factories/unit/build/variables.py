@@ -14,6 +14,7 @@ from saeme_pymc.factories.unit.build.guide import Lead, guide_for
 from saeme_pymc.factories.unit.build.written import (
     draw_written,
     written_density,
+    written_given_outcome,
     written_terms,
     written_values,
 )
@@ -28,9 +29,11 @@ def variables(data: UnitData, priors: Priors) -> Builder:
     with new_model(priors) as build:
         _regression(build, data)  # δ, γ, β, u and v
         data.spread.variables(build, units)
-        data.noisy.variables(build, units)  # w
+        data.noisy.variables(build, data.given_outcomes.sample.units, data.sample.power)  # w
         data.categories.variables(build, units)  # p
         data.shares.variables(build, units)  # π
+        if data.reports is not None:
+            data.reports.variables(build, units, data.sample.power)
         _likelihood(build, data)
     return build
 
@@ -85,14 +88,16 @@ def _likelihood(build: Builder, data: UnitData) -> None:
         shortcut=both,
     )
     if terms:
+        is_differential = bool(data.sample.design.formula.differential)
+        density = written_given_outcome if is_differential else written_density
         build.observed(
             "observed_covariates",
             written_values(data),
             "unit",
             "written_term",
             title="WithError",
-            inputs=build.variables_in(written_density(data, written_values(data), build.named, pt)),
-            log_density=_powered(data, partial(written_density, data, xp=pt)),
+            inputs=build.variables_in(density(data, written_values(data), build.named, pt)),
+            log_density=_powered(data, partial(density, data, xp=pt)),
             draw=partial(draw_written, data),
             shortcut=0.0,
             is_outcome=False,

@@ -7,6 +7,7 @@ import pandas as pd
 
 from saeme_pymc.baselines.scales import fitted_scale
 from saeme_pymc.components.covariates.shares import SharesName
+from saeme_pymc.factories.unit.choose.errors import error_checks
 from saeme_pymc.factories.unit.choose.outcome import OutcomeOptions, form_of, spread_of
 from saeme_pymc.factories.unit.choose.shares import shares_of
 from saeme_pymc.factories.unit.choose.weights import weighting
@@ -40,7 +41,9 @@ def choose(inputs: Inputs, options: OutcomeOptions, shares_name: SharesName) -> 
         shares=form.shares,
         effects=(*inputs.effects, *design.effects),
         scale=scale,
-        spread=spread_of(sample, form.family, inputs.categories),
+        spread=spread_of(sample, form.family),
         chosen_because=form.reason,
+        reports=inputs.reports,
     )
-    return Choices(data, design.tables, notes + design.notes + form.notes)
+    tables, doubts = error_checks(data, inputs.as_given)
+    return Choices(data, design.tables | tables, notes + design.notes + form.notes + doubts)

@@ -7,7 +7,6 @@ from scipy import stats
 
 from saeme_pymc.arrays import Floats
 from saeme_pymc.baselines.scales import Constants
-from saeme_pymc.components.covariates.misclassified import Misclassified
 from saeme_pymc.components.covariates.shares import Shares
 from saeme_pymc.components.outcomes.family import Family
 from saeme_pymc.components.outcomes.flexible import Flexible
@@ -17,6 +16,7 @@ from saeme_pymc.components.outcomes.named import family_named
 from saeme_pymc.components.outcomes.spreads import Even, Spread, spread_by_area
 from saeme_pymc.errors import InputError, check_choice, listing, read_flag
 from saeme_pymc.factories.unit.choose.form import TO_IDENTIFY, Form, suited_form
+from saeme_pymc.inputs.formula import Formula
 from saeme_pymc.inputs.samples import Sample
 from saeme_pymc.notices import Notice
 
@@ -37,11 +37,11 @@ class OutcomeOptions(NamedTuple):
     spread: str | None = None
 
 
-def asked_family(options: OutcomeOptions, misclassified: bool) -> Family:
+def asked_family(options: OutcomeOptions, formula: Formula) -> Family:
     """The family, if the options go together."""
     check_choice("residuals", options.residuals, (None, "normal", "flexible"))
     robust = options.robust is not None and read_flag("robust", options.robust)
-    family = family_named(options.family, robust, misclassified=misclassified)
+    family = family_named(options.family, robust, misclassified=bool(formula.misclassified))
     asked = [
         name for name in ("transform", "residuals", "spread") if getattr(options, name) is not None
     ]
@@ -59,6 +59,17 @@ def asked_family(options: OutcomeOptions, misclassified: bool) -> Family:
         raise InputError(
             "robust=True models only the outcome's mean, so it has no spread. Leave one out."
         )
+    if robust and formula.differential:
+        raise InputError(
+            "robust=True models only the outcome's mean, while errors that follow the outcome need "
+            "its whole distribution. Leave robust out."
+        )
+    if options.transform is not None and formula.misreported is not None:
+        raise InputError(
+            f"The error of me({formula.outcome}) is normal on the outcome's own scale, and would "
+            "not be so under transform=. For a skewed outcome use residuals='flexible' with "
+            "spread=. For a share beyond a line, validate that share itself with mc()."
+        )
     by_default = options.residuals is None and options.transform is not None
     return Flexible() if options.residuals == "flexible" or by_default else family
 
@@ -68,6 +79,7 @@ def form_of(sample: Sample, shares: Shares, asked: Family, options: OutcomeOptio
     is_open = all(
         x is None for x in (options.robust, options.residuals, options.transform, options.spread)
     )
+    is_open = is_open and not sample.design.formula.differential
     if is_open and shares.categories.columns and isinstance(asked, Gaussian):
         return suited_form(sample, shares)
     if not isinstance(asked, Flexible):
@@ -118,7 +130,7 @@ def _go_together(level: Floats, spread: Floats) -> bool:
     return bool(abs(found.statistic) > _UNEVEN and found.pvalue < 0.01)
 
 
-def spread_of(sample: Sample, family: Family, categories: Misclassified) -> Spread:
+def spread_of(sample: Sample, family: Family) -> Spread:
     """The one asked for. Else flexible errors under a transform have a size in each area."""
     if sample.spread is not None:
         return modelled_spread(sample)
@@ -126,6 +138,4 @@ def spread_of(sample: Sample, family: Family, categories: Misclassified) -> Spre
         return Even()
     if "spread" in sample.units.groups:
         raise InputError("The name sigma_spread is taken. Rename the grouping column spread.")
-    exact = np.where(categories.class_matrix.any(axis=0), 0.0, 1.0)
-    exact[np.array(sample.design.noisy, dtype=int)] = 0
-    return spread_by_area(sample.units, sample.outcome, sample.power, exact)
+    return spread_by_area(sample.units, sample.outcome, sample.power, 1.0 * sample.design.exact)

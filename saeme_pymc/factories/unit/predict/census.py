@@ -53,7 +53,7 @@ class _UnitLaw:
 
     def latent(self, units: Units) -> Latent:
         data, named = self.data, self.named
-        if self.true_classes and not data.sample.design.noisy:
+        if self.true_classes and data.noisy.is_exact:
             mixture = _as_written(data, units, named)
         else:
             mixture = mixture_of(replace(data, spread=Even()), units, named, np)
@@ -129,7 +129,8 @@ def simulated(data: UnitData, draws: Draws, request: Request, rng: np.random.Gen
         own += ceiling_notes(key, one, theta, index, data.scale.bounds[1])
         own += uneven if one.is_inequality else []
         columns, response = beside.columns(one), None
-        if one.pooling != "none" and beside.groups is not None and not clusters_return(sample):
+        can_be_scored = not (clusters_return(sample) or sample.is_misreported)
+        if one.pooling != "none" and beside.groups is not None and can_be_scored:
             pull = pull_on_posterior(data, draws, theta, beside.groups, fitted)
             response = beside.response(one, columns, [pull], request.observed is not None)
         found[key] = GroupMeans(theta, index, columns, own + notes, beside.respondents(), response)

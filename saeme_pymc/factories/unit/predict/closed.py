@@ -81,6 +81,7 @@ def _joined(some: list[Units]) -> Units:
     return replace(
         first,
         **{name: np.concatenate([getattr(units, name) for units in some]) for name in arrays},
+        readings={},
         blocks={name: np.vstack([units.blocks[name] for units in some]) for name in first.blocks},
         groups={name: coded([units.groups[name] for units in some]) for name in first.groups},
         parts=coded([units.domains for units in some]),

@@ -6,6 +6,7 @@ import numpy as np
 
 from saeme_pymc.arrays import Draws, Floats
 from saeme_pymc.components.outcomes.mixture import Mixture
+from saeme_pymc.components.outcomes.reports import OfReports
 from saeme_pymc.factories.unit.data import UnitData
 from saeme_pymc.factories.unit.hierarchy import mixture_of
 from saeme_pymc.factories.unit.predict.means import Classes, Means, OwnMeans, PopulationMeans
@@ -49,6 +50,11 @@ def draw_domains(
                 posterior = _class_posterior(means.rows, mixture, some)
                 probabilities += posterior.sum(axis=0) / count
                 drawn = Classes(mixture, _class_counts(posterior, rows.units.count, for_units))
+                if target is not None and isinstance(reported := means.rows.likelihood, OfReports):
+                    totals = reported.true_totals(
+                        rows.outcome, mixture, drawn.counts, some, for_units
+                    )
+                    drawn = drawn._replace(true_totals=totals)
             theta.append(means.draw(draws_in(extended, few), drawn, for_units))
     return Drawn(np.vstack(theta), probabilities[:, means.row])
 

@@ -1,7 +1,7 @@
 """Finite-population area means from the draws of a unit-level model."""
 
 import math
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, ClassVar, Unpack
 
 import numpy as np
@@ -10,7 +10,7 @@ import pandas as pd
 from saeme_pymc.arrays import Draws, Floats
 from saeme_pymc.baselines.sample_means import direct_columns
 from saeme_pymc.census.request import Found, Request
-from saeme_pymc.errors import InputError
+from saeme_pymc.errors import InputError, check_choice
 from saeme_pymc.factories.smooths import smooth_tables
 from saeme_pymc.factories.unit.cells import distinct
 from saeme_pymc.factories.unit.data import UnitData
@@ -32,10 +32,13 @@ from saeme_pymc.factories.unit.predict.overall import overall_notes
 from saeme_pymc.factories.unit.predict.population import Target, merged_target, target_notes
 from saeme_pymc.factories.unit.predict.response import response_of_means
 from saeme_pymc.factories.unit.predict.sampleless import needed_draws, without_sample
+from saeme_pymc.factories.unit.predict.true_values import true_values
 from saeme_pymc.factories.unit.read import read_listed
 from saeme_pymc.files.batches import lacks_column
+from saeme_pymc.hooks.covariates import TrueCovariate
 from saeme_pymc.inputs.samples import POPULATION_KEYWORDS, PopulationOptions
 from saeme_pymc.inputs.table import digest
+from saeme_pymc.inputs.units import Units
 from saeme_pymc.notices import Notice
 from saeme_pymc.numerics.blocks import blocks, draws_in, spaced
 from saeme_pymc.numerics.groups import group_sums
@@ -65,6 +68,7 @@ class UnitHook:
 
     data: UnitData
     denominators: pd.Series | None = None  # of the fitted population's areas
+    area_means: Units | None = None  # a row for each of those, if there is an me term
 
     keywords: ClassVar[tuple[str, ...]] = POPULATION_KEYWORDS
 
@@ -104,6 +108,18 @@ class UnitHook:
             return in_closed_form(data, draws, request, self.denominators, rng)
         return simulated(data, draws, request, rng)
 
+    def true_covariate(self, name: str, draws: Draws, rng: np.random.Generator) -> TrueCovariate:
+        """A noisy covariate's true mean in each area, and its true value in each sampled unit."""
+        sample, design = self.data.sample, self.data.sample.design
+        names = [term.column for term in design.formula.noisy]
+        if not names:
+            raise InputError("The model has no noisy covariate. Write one as an me term.")
+        check_choice("name", name, names)
+        found = true_values(self.data, names.index(name), self.area_means, draws, rng)
+        index = (self.area_means or sample.units).areas
+        units = pd.DataFrame({"estimate": found.units.mean, "se": np.sqrt(found.units.variance)})
+        return TrueCovariate(found.areas, index, {"n": sample.extras(index, None)["n"]}, units)
+
     def without_sample(
         self, posterior: "xr.Dataset", least: int
     ) -> "tuple[SamplelessHook, xr.Dataset] | None":
@@ -113,11 +129,11 @@ class UnitHook:
 
     def log_likelihood(self, draws: Draws, units: slice) -> Floats:
         """Draws × those sampled units."""
-        sample, errors = self.data.sample, self.data.noisy.error_cov
+        sample = self.data.sample
         some = replace(
             sample, units=sample.units.take(units), outcome=sample.outcome[units], powers=None
         )
-        noisy = replace(self.data.noisy, error_cov=errors[units])
+        noisy = self.data.noisy.take(units)
         data, row = distinct(replace(self.data, sample=some, noisy=noisy))
         values = np.empty((len(draws["beta"]), len(row)))
         for block in blocks(len(values), len(row) * len(data.categories.classes)):
@@ -200,7 +216,6 @@ class UnitFindings:
     data: UnitData
     target: Target | None
     rows: pd.Index  # the sample's own labels
-    tables: dict[str, pd.DataFrame] = field(default_factory=dict)  # known before the fit
 
     @property
     def areas(self) -> pd.Index:
@@ -231,9 +246,10 @@ class UnitFindings:
         if self.target is not None:
             notes += overall_notes(drawn.theta, extras)
         listed = self.target and self.target.units
-        hook = UnitHook(data, listed and pd.Series(listed.amounts, listed.areas))
+        denominators = listed and pd.Series(listed.amounts, listed.areas)
+        hook = UnitHook(data, denominators, _area_means(listed) if sample.design.noisy else None)
         variances = None
-        if sample.periods is None:
+        if sample.periods is None and not sample.is_misreported:
             on_scale = on_own_scale(data, residuals, mixture, few)
             variances = model_variances(sample, on_scale, few, hook.denominators)
         return Findings(
@@ -244,7 +260,7 @@ class UnitFindings:
             observed=sample.recorded,
             observed_axes={"unit": pd.RangeIndex(len(self.rows))},
             extras=extras,
-            tables=tables | self.tables,
+            tables=tables,
             notes=notes,
             context=Context(
                 *of_units(sample, sample.units.domains.levels, data.family.link.bounds),
@@ -252,6 +268,8 @@ class UnitFindings:
                 predictor=hook,
                 response=response_of_means(data, draws, drawn.theta, groups, extras, sizes),
                 graph=data.effects[0].neighbours(),
+                allows_for_errors=not data.is_exact,
+                corrects_reports=sample.is_misreported,
                 sampling_variance="unit_means",
                 model_variances=variances,
                 rate_of_units=data.family.is_binary and sample.survey is None,
@@ -261,6 +279,14 @@ class UnitFindings:
                 normal_unit_residuals=data.likelihood.is_linear,
             ),
         )
+
+
+def _area_means(population: Units | None) -> Units | None:
+    if population is None:
+        return None
+    areas = np.arange(len(population.areas))
+    means, no_categories = population.means(population.matrix), population.categories[areas, :0]
+    return Units(population.areas, areas, population.sizes, means, no_categories)
 
 
 def _spaced(draws: Draws, count: float) -> Draws:

@@ -25,6 +25,7 @@ class Classes(NamedTuple):
 
     mixture: Mixture
     counts: Floats  # draws × classes × rows
+    true_totals: Floats | None = None  # draws × rows, of an outcome that is misreported
 
 
 class Means(Protocol):
@@ -46,8 +47,8 @@ class OwnMeans:
     """The model's mean for the sampled units themselves."""
 
     def __init__(self, data: UnitData, draws: Draws) -> None:
-        self.rows, self.row = distinct(data)
-        self.outcome = data.outcome()
+        self.rows, self.row = distinct(data.given_outcomes)
+        self.outcome = self.rows.outcome()
         self.reads_outcomes, sample = not data.is_exact, self.rows.sample
         # An area with no trials or exposure at all still has a rate.
         amounts = sample.power * np.maximum(sample.units.size, 1e-100)
@@ -93,23 +94,24 @@ class PopulationMeans:
         self.target, units, sample = target, target.units, data.sample
         self.outcome = data.outcome()
         placed = replace(sample.units, parts=Coded(units.domains.levels, target.sampled))
-        self.rows, self.row = distinct(replace(data, sample=replace(sample, units=placed)))
+        in_domains = replace(data, sample=replace(sample, units=placed))
+        self.rows, self.row = distinct(in_domains.given_outcomes)
         effects = data.of_population.effects
         lacking = sample.units.groups.keys() - units.groups.keys()
         named = tuple(effect for effect in effects if effect.grouping.key not in lacking)
-        noisy = replace(data.noisy, error_cov=target.error_cov)
-        self.data = replace(data, noisy=noisy, effects=named)
-        self.reads_outcomes = target.true_classes and len(data.categories.classes) > 1
+        self.data = replace(data, noisy=data.noisy.for_population(target.noisy), effects=named)
+        self.reads_classes = target.true_classes and len(data.categories.classes) > 1
+        self.reads_outcomes = self.reads_classes or data.reports is not None
 
         rows = self.rows.sample
         self.inside, self.sampled = rows.units.within(units.areas)
         known = self.sampled.domains.codes >= 0
         self.inside, self.sampled = self.inside[known], self.sampled.take(known)
-        outcomes = rows.recorded[self.inside] * self.sampled.count
-        self.observed = np.bincount(self.sampled.domains.codes, outcomes, len(units.domains.levels))
+        self.by_domain = membership(self.sampled.domains.codes, len(units.domains.levels))
+        self.observed = self.by_domain @ (rows.recorded[self.inside] * self.sampled.count)
         groups_there = {key: self.sampled.groups[key] for key in units.groups}
-        self.sampled = replace(self.sampled, groups=groups_there, validated=None)
-        if not self.reads_outcomes:
+        self.sampled = replace(self.sampled, groups=groups_there, validated=None, readings={})
+        if not self.reads_classes:
             self.sampled = merged_for(self.sampled, data, target.is_linear)
             if draws is not None:
                 self.sampled = coarsened(self.sampled, data, draws)
@@ -127,24 +129,23 @@ class PopulationMeans:
         named = {**draws, **draw_effects(self.data.effects, self.target.units, draws, rng)}
         for part in (*self.data.covariates, self.data.spread):
             named |= part.for_areas(draws, self.target.units, self.seen, rng)
-        if self.data.sample.design.noisy:
-            named["written_var"] = draws["error_var"]
-            named["error_var"] = np.where(self.target.as_written, 0, draws["error_var"])
         return named
 
     def draw(self, named: Draws, classes: Classes | None, rng: np.random.Generator) -> Floats:
         """Draws × domains."""
-        counts = None
+        counts, observed = None, self.observed
+        if classes is not None and classes.true_totals is not None:
+            observed = classes.true_totals[:, self.inside] @ self.by_domain.T
         if self.unnamed is not None:
             named = {**named, **self.unnamed.drawn(named, rng)}
-        if self.reads_outcomes and classes is not None:
+        if self.reads_classes and classes is not None:
             counts = classes.counts[..., self.inside]
         whole = self._expected_total(self.target.units, None, named)
         part = self._expected_total(self.sampled, counts, named)
         variance = np.maximum(whole.variance - part.variance, 0) + self._written_errors(named)
         total = Normal(whole.mean - part.mean, variance)
         rest = self.outcome.draw_total(total, self.rest, rng)
-        return (self.observed + rest) / np.maximum(self.target.units.denominators, 1e-300)
+        return (observed + rest) / np.maximum(self.target.units.denominators, 1e-300)
 
     def _expected_total(self, units: Units, counts: Floats | None, named: Draws) -> Normal:
         """Draws × domains: the moments of the rows' total, had their outcomes not been seen.
@@ -171,11 +172,14 @@ class PopulationMeans:
 
     def _written_errors(self, named: Draws) -> Floats | float:
         """The variance from the errors of covariates that are used as they stand."""
-        as_written = self.target.as_written
+        as_written, units = self.target.noisy.as_written, self.rows.sample.units
         if not (self.outcome.is_linear and as_written.any()):
             return 0.0
-        slopes = np.where(as_written, named["beta"][:, list(self.data.sample.design.noisy)], 0)
-        error = slopes @ self.rows.noisy.error_cov.mean(axis=0) + slopes * named["written_var"]
+        typical = replace(units.take(slice(1)), matrix=units.matrix.mean(axis=0, keepdims=True))
+        slopes = (
+            np.hstack([each[:, 0] for each in self.rows.noisy.slopes(typical, named)]) * as_written
+        )
+        error = np.einsum("dj,dji->di", slopes, self.rows.noisy.written_cov(units, named))
         # The errors are in the sample or in the rest; the larger of the two is allowed for.
-        units = np.maximum(self.rest, self.sampled.denominators)
-        return (slopes * error).sum(axis=1)[:, None] * units
+        count = np.maximum(self.rest, self.sampled.denominators)
+        return (slopes * error).sum(axis=1)[:, None] * count

@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from saeme_pymc.arrays import Bools, Draws, Floats, Ints
+from saeme_pymc.arrays import Draws, Ints
+from saeme_pymc.components.covariates.noisy_units import InPopulation
 from saeme_pymc.components.effects.block import Block, with_blocks
 from saeme_pymc.components.effects.fixed import Fixed
 from saeme_pymc.components.effects.term import covariates_curved, predictor
@@ -23,7 +24,6 @@ from saeme_pymc.inputs.units import Units
 from saeme_pymc.notices import Notice
 
 _FEW_ROWS = 1000
-_UNINFORMATIVE = 1e8  # an error variance this many times the covariate's says nothing about it
 
 
 class Target(NamedTuple):
@@ -31,8 +31,7 @@ class Target(NamedTuple):
 
     units: Units
     true_classes: bool
-    error_cov: Floats  # one matrix for all rows
-    as_written: Bools  # the me terms whose values are used as they stand
+    noisy: InPopulation
     is_linear: bool  # in the covariates, so that their means are enough
     sampled: Ints  # each sampled unit's domain, or −1 if it is not taken to be in the population
     outside: Mapping[str, float] = {}  # its share beyond the sampled range of each smooth
@@ -43,6 +42,7 @@ def merged_target(listed: Listed, data: UnitData) -> Target:
     target = target_of(listed.units, listed.columns, data, data.likelihood.is_linear)
     curved = np.full(len(data.sample.design.names), not target.is_linear)
     curved[covariates_curved(data.terms)] = True
+    curved[data.sample.design.modifiers] = True
     refuse_means(listed.units, data.sample, curved)
     units = merged_for(listed.units, data.for_population(listed.units), target.is_linear)
     outside = shares_outside(data.effects, listed.units.matrix, listed.units.count)
@@ -52,26 +52,25 @@ def merged_target(listed: Listed, data: UnitData) -> Target:
 def target_of(units: Units, columns: Collection[str], data: UnitData, is_linear: bool) -> Target:
     """How to take units that were read from these columns, for a linear estimate or another."""
     sample = data.sample
-    design, terms = sample.design, sample.design.formula.noisy
-    given = np.array([term.column in columns and term.per != "area" for term in terms], dtype=bool)
+    terms = sample.design.formula.noisy
+    are_true = sample.labels == "true"
+    # Without its unit's outcome, a reading whose error follows that is not used.
+    usable = [term.per != "area" and (are_true or not term.differential) for term in terms]
+    given = np.array([term.column in columns for term in terms], bool) & np.array(usable, bool)
     true_classes = sample.labels == "true" or len(data.categories.classes) == 1
     classes_follow_covariates = not true_classes and bool(data.shares.basis.size or given.any())
-    linear = is_linear and not (data.is_transformed or classes_follow_covariates)
+    is_curved = data.is_transformed or (data.noisy.is_logged and not given.all())
+    linear = is_linear and not (is_curved or classes_follow_covariates)
     # In a linear model the errors average out, so the area's mean is used as it stands.
-    as_written = given & (linear or sample.labels == "true")
-    noisy = given & ~as_written
-    error_cov = np.zeros((0, 0))
-    if terms:
-        spread = sample.units.matrix[:, list(design.noisy)].var(axis=0)
-        error_cov = np.where(np.outer(noisy, noisy), data.noisy.error_cov.mean(axis=0), 0)
-        error_cov += np.diag(np.where(given, 0, _UNINFORMATIVE * spread))
+    noisy = InPopulation(~given, given & (linear or are_true), are_true)
     sampled = domains_of_sample(sample, units.domains.levels)
-    return Target(units, true_classes, error_cov[None], as_written, linear, sampled)
+    return Target(units, true_classes, noisy, linear, sampled)
 
 
 def merged_for(units: Units, data: UnitData, is_linear: bool) -> Units:
     """As few rows as the model allows."""
-    kept = units.matrix[:, covariates_curved(data.terms)] if is_linear else units.matrix
+    curved = [*covariates_curved(data.terms), *data.sample.design.modifiers]
+    kept = units.matrix[:, curved] if is_linear else units.matrix
     keys = np.column_stack([units.categories, kept, data.spread.keys(units)]).astype(float)
     return with_blocks(units, data.terms).merged(keys)
 
@@ -94,7 +93,7 @@ def coarsened(units: Units, data: UnitData, draws: Draws) -> Units:
     spread = data.spread.bins(units, draws)
     noisy = units.matrix[:, list(data.sample.design.noisy)]
     noisy = np.round(2 * noisy / data.sample.units.matrix[:, list(data.sample.design.noisy)].std(0))
-    read = [units.matrix[:, covariates_curved(data.terms)]]
+    read = [units.matrix[:, [*covariates_curved(data.terms), *data.sample.design.modifiers]]]
     for slope in (effect for effect in data.effects if effect.is_linear):
         steep = np.sqrt(np.mean(draws[slope.variable] ** 2))
         read.append(np.round(units.matrix[:, list(slope.reads)] * steep / step))

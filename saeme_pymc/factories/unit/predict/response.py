@@ -39,6 +39,8 @@ def response_of_means(
     sample, size = data.sample, data.sample.units.size
     if not len(size) or clusters_return(sample):  # the first was saved without its microdata
         return None
+    if sample.is_misreported:
+        return None
     latent, fitted = fitted_values(data, draws)
     pulls = [pull_on_posterior(data, draws, theta, groups.codes, latent)]
     if sizes is None:
