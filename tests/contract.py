@@ -62,6 +62,13 @@ def _by_unit(people):
     return {"sample": _survey(people), "area": "area", "population": census(people)}
 
 
+def _read_twice(people):
+    """The lone respondents are among those whose true outcome is known."""
+    noise, is_lone = np.random.default_rng(1).normal(size=len(people)), people.index >= 720
+    audit = people.y.where((people.index % 3 == 0) | is_lone)
+    return people.assign(again=people.x + noise / 3, audit=audit, y=people.y + 900 * noise[::-1])
+
+
 def _cells(people):
     margins = people.value_counts(["area", "z"]).reset_index()
     totals = people.value_counts(["z", "job"]).reset_index()
@@ -117,6 +124,9 @@ ESTIMATORS = {
     ).fit(**FIT),
     "unit_level, terms": lambda p: sae.unit_level(
         "y ~ s(x, k=5) + (1 + x | club) + area_means()", **_by_unit(p), spread="x"
+    ).fit(**FIT),
+    "unit_level, validated": lambda p: sae.unit_level(
+        "me(y) ~ me(x, repeats=[again])", **_by_unit(_read_twice(p)), validation={"y": "audit"}
     ).fit(**FIT),
     "unit_level, by year": lambda p: sae.unit_level("y ~ x", **_by_unit(p), time="year").fit(**FIT),
     "table": lambda p: sae.table(_survey(p), **_cells(p), cluster="home").fit(**FIT),

@@ -45,6 +45,14 @@ MARGINS = PEOPLE.value_counts(["area", "z"]).reset_index()
 TOTALS = PEOPLE.value_counts(["z", "job"]).reset_index()
 
 _WEIGHTED = SAMPLE.assign(weight=2 + np.abs(SAMPLE["y"] - 9))
+_ROW = np.arange(len(SAMPLE))
+_READ = SAMPLE.assign(
+    again=SAMPLE["x"] + np.sin(_ROW) / 3,
+    audited=(SAMPLE["y"] + np.cos(_ROW) / 2).where(_ROW % 2 == 0), said=_ROW % 2,
+    checked=np.where(_ROW < 24, (_ROW % 2) ^ (_ROW % 11 == 0), np.nan),
+    long=1.5 ** (_ROW % 4) + 30 * (_ROW == 5),
+)  # fmt: skip
+_READ_AREAS = AREAS.assign(v=0.1 + AREAS["v"] / 9, size=2 + _AREA % 5, again=np.sin(_AREA * 2))
 _WAVES = PEOPLE[:48].assign(wave=_UNIT[:48] // 12)
 _MATRIX = {"z": [[0.9, 0.1], [0.1, 0.9]]}
 _CHAIN = list(zip(AREAS["area"][:-1], AREAS["area"][1:], strict=True))
@@ -131,6 +139,18 @@ KINDS = {
         "y ~ mc(z) + me(x, alpha=0.2)", **_BY_AREA, transition=_MATRIX,
         records=POPULATION.assign(z=POPULATION["z"].where(_UNIT % 5 > 0)),
     ).fit(**TINY),
+    "unit_level_with_errors": lambda: sae.unit_level(
+        "me(y) ~ me(x, repeats=[again]) * z", **_BY_UNIT | {"sample": _READ},
+        validation={"y": "audited"},
+    ).fit(**TINY),
+    "unit_level_misreported": lambda: sae.unit_level(
+        "mc(said) ~ me(long, cv=0.2) + x", **_BY_UNIT | {"sample": _READ}, family="bernoulli",
+        validation={"said": "checked"},
+    ).fit(**TINY),
+    "area_level_with_errors": lambda: sae.area_level(
+        "y ~ me(w, var=v, df=3) + me(size, cv=0.1) + me(again, var=0.1, berkson=True)",
+        **_BY_AREA | {"data": _READ_AREAS},
+    ).fit(**TINY),
     "benchmarked": lambda: sae.benchmark(result_of("area_level"), 12.0, sizes=SIZES),
     "average": lambda: sae.average([result_of("area_level"), result_of("masked_area_level")]),
     "aggregated": lambda: sae.aggregate(result_of("table"), ["z", "job"]),
@@ -145,6 +165,9 @@ NEW_AREAS = {
     "masked_with_missing": AREAS[3:8],
     "unit_level_transformed": POPULATION,
     "unit_level_with_terms": POPULATION,
+    "unit_level_with_errors": POPULATION,
+    "unit_level_misreported": POPULATION,
+    "area_level_with_errors": _READ_AREAS[3:8],
     "unit_level_over_time": POPULATION.assign(wave=1),
 }
 

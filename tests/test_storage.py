@@ -76,6 +76,10 @@ def reloaded(result, path):
     return sae.load(path)
 
 
+def target_of(kind):
+    return 0.5 if kind == "unit_level_misreported" else 11.0
+
+
 def uses(kind, result):
     """The estimates after all that can be done with a result of this kind."""
     found = {"compared": sae.compare({"a": result}).table}
@@ -83,7 +87,9 @@ def uses(kind, result):
         found["predicted"] = result.predict(NEW_AREAS[kind]).estimates
     if result.estimates.index.nlevels == 1:
         method = "difference" if kind == "change" else "ratio"
-        found["benchmarked"] = sae.benchmark(result, 11.0, sizes=SIZES, method=method).estimates
+        found["benchmarked"] = sae.benchmark(
+            result, target_of(kind), sizes=SIZES, method=method
+        ).estimates
     if kind in ("direct_by_period", "spatial_rao_yu"):
         found["change"] = sae.change(result, 0, 2).estimates
     if kind == "table":
@@ -121,7 +127,7 @@ def test_files_of_every_format_and_either_pymc_still_work(file):
         assert len(gap) == len(found["predicted"])
         assert (gap.abs() <= allowed).all()
     if "benchmarked" in found:
-        assert found["benchmarked"]["estimate"].mean() == pytest.approx(11)
+        assert found["benchmarked"]["estimate"].mean() == pytest.approx(target_of(kind))
     if "raked" in found:
         assert found["raked"]["estimate"].sum() == pytest.approx(240)
 

@@ -13,18 +13,19 @@ from models.zoo import Card, card_beside
 from saeme_pymc.engine import Where
 from saeme_pymc.studies.resuming import run_resumably
 
-REPLICATES, UNITS, AREAS = 100, 600, 250
 FIT: dict[str, Any] = {"draws": 400, "tune": 200, "chains": 1, "progress": False}
+# By part: how to build a model, its rows, the kinds of error and the replicates.
 LEVELS = {
-    "areas": (trials.area_model, AREAS, trials.AT_BOTH_LEVELS),
-    "units": (trials.unit_model, UNITS, trials.OF_UNITS),
+    "areas": (trials.area_model, 250, trials.AT_BOTH_LEVELS, 200),
+    "units": (trials.unit_model, 600, trials.OF_UNITS, 200),
+    "answers": (trials.unit_model, 3000, (trials.misreported, trials.misreported_outside), 100),
 }
 DOUBTS = {"error_follows_value", "error_variances_estimated", "differential_errors"}
 
 
 def trial(level: str, kind: str, is_real: bool, replicate: int) -> dict[str, Any]:
     """The real covariates take turns."""
-    build, rows, _ = LEVELS[level]
+    build, rows, *_ = LEVELS[level]
     source = trials.REAL[replicate % len(trials.REAL)] if is_real else "simulated"
     warnings.simplefilter("ignore", sae.SaemeWarning)
     rng = np.random.default_rng([1, replicate])
@@ -44,10 +45,11 @@ def trial(level: str, kind: str, is_real: bool, replicate: int) -> dict[str, Any
 
 def table_of(card: Card, level: str) -> pd.DataFrame:
     """Bias and coverage for each kind of error."""
-    options, kinds = card.options(level, REPLICATES, 0), LEVELS[level][2]
+    *_, kinds, replicates = LEVELS[level]
+    options = card.options(level, replicates, 0)
     tasks = {
         f"{kind.__name__} {is_real} {k}": partial(trial, level, kind.__name__, is_real, k)
-        for k in range(1 if card.tiny else REPLICATES)
+        for k in range(1 if card.tiny else replicates)
         for kind in (kinds[:1] if card.tiny else kinds)
         for is_real in (False, True)
     }
@@ -65,7 +67,7 @@ def table_of(card: Card, level: str) -> pd.DataFrame:
 
 
 def main() -> None:
-    """The parts are ``areas`` and ``units``."""
+    """The parts are ``areas``, ``units`` and ``answers``."""
     card = card_beside(__file__)
     for level in filter(card.wants, LEVELS):
         card.write(level, table_of(card, level))

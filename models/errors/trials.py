@@ -152,8 +152,9 @@ def misreported(t: pd.DataFrame, rng: np.random.Generator) -> Case:
 
 
 def misreported_outside(t: pd.DataFrame, rng: np.random.Generator) -> Case:
-    """The same with one sensitivity, and a table of 400 other units."""
-    t["y"], others = _answers(t, rng, on_z=0.0).observed, _answers(t[:400], rng, on_z=0.0)
+    """The same with one sensitivity, and a table of two thirds as many other units."""
+    t["y"] = _answers(t, rng, on_z=0.0).observed
+    others = _answers(t[: 2 * len(t) // 3], rng, on_z=0.0)
     return Case("mc(y) ~ x + z", {"family": "bernoulli", "validation": {"y": others}}, "x", 1.0)
 
 

@@ -14,7 +14,7 @@ from saeme_pymc.checks.scores.covariance import Unscored
 from saeme_pymc.checks.scores.placed import Placed
 from saeme_pymc.checks.scores.refits import Refits
 from saeme_pymc.checks.scores.scores import Scores, implied_variance, no_scores
-from saeme_pymc.checks.scores.stein import scored_rows, scores_from
+from saeme_pymc.checks.scores.stein import MISREPORTED, scored_rows, scores_from
 from saeme_pymc.checks.scores.yardstick import Yardstick, yardstick_of
 from saeme_pymc.engine import WORKER_DIED, Cluster, Where, execute
 from saeme_pymc.errors import InputError, check_choice, check_seed, check_whole, held_warnings
@@ -42,6 +42,7 @@ class Fit(NamedTuple):
     is_direct: bool
     converged: bool
     level: float
+    corrects_reports: bool
 
 
 def cross_validate(
@@ -208,7 +209,8 @@ def _fit(
         return f"{type(error).__name__}: {str(error).rstrip('.')}."
     own = estimate if context.is_direct else own
     implied = implied_variance(rows, result.level).to_numpy()
-    return Fit(estimate, se, own, implied, sizes, context.is_direct, result.converged, result.level)
+    facts = context.is_direct, result.converged, result.level, context.corrects_reports
+    return Fit(estimate, se, own, implied, sizes, *facts)
 
 
 def _scores(
@@ -219,6 +221,8 @@ def _scores(
     by_area: bool,
 ) -> Scores:
     assert response.units is not None
+    if any(own[0].corrects_reports for own in fits.values()):
+        return no_scores(failed | dict.fromkeys(fits, MISREPORTED))
     yardstick, index = _yardstick(response), response.index
     fold_of_area = np.zeros(len(index), dtype=int)
     fold_of_area[response.units.row] = folds.fold

@@ -25,6 +25,10 @@ from saeme_pymc.results.lineup import Lineup
 from saeme_pymc.results.result import Result
 
 UNLIKE = "The methods do not seem to estimate the same thing, on the same scale."
+MISREPORTED = (
+    "The outcome is misreported, so the survey's direct estimates are biased, and a score against "
+    "them would favour a model that copies their bias."
+)
 
 
 def scores_of(lineup: Lineup, withheld: Bools | bool = False) -> Scores:
@@ -153,10 +157,7 @@ def why_never_scored(lineup: Lineup) -> str | None:
             "biased, so it cannot judge a model. Compare the models by their means or head counts."
         )
     if any(fit._context.corrects_reports for fit in lineup.results.values()):
-        return (
-            "The outcome is misreported, so the survey's direct estimates are biased, and a score "
-            "against them would favour a model that copies their bias."
-        )
+        return MISREPORTED
     if lineup.is_change:
         return "A change has no score. Compare the estimates that it came from."
     return None

@@ -28,9 +28,14 @@ class AreaCovariates(Protocol):
     predicts_gaps: ClassVar[bool] = False  # whether a noisy covariate may be missing in some areas
 
     @property
+    def error_models(self) -> Mapping[str, ErrorModel]:
+        """By column, those of the errors that are not classical."""
+        return {}
+
+    @property
     def parameters(self) -> tuple[str, ...]:
         """Its rows of ``Result.parameters``."""
-        return ()
+        return tuple(name for model in self.error_models.values() for name in model.parameters)
 
     def with_models(self, models: Mapping[str, ErrorModel]) -> Self:
         """With these models of the errors that are not classical."""

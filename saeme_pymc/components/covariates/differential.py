@@ -46,10 +46,11 @@ def log_chances_given(
 ) -> Value:
     """True categories × units: the log-probability of what is written."""
     tilts, rows = named[f"{name}_on_outcome"] @ scores[:, 1:].T, []
+    is_written = xp.take(np.eye(levels), written, axis=1)
     for true in range(levels):
         others = [h for h in range(levels) if h != true]
         odds = log_matrix[..., true, others] - log_matrix[..., true, true, None]
         logits = odds[..., None] + tilts[..., true * len(others) : (true + 1) * len(others), :]
-        own = (logits * (written == np.array(others)[:, None]).astype(float)).sum(axis=-2)
+        own = (logits * is_written[others]).sum(axis=-2)
         rows.append(own - xp.log1p(xp.exp(logits).sum(axis=-2)))
     return xp.stack(rows, axis=-2)

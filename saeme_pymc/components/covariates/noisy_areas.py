@@ -61,9 +61,9 @@ class Structural(AreaCovariates):
     predicts_gaps = True
 
     @property
-    def parameters(self) -> tuple[str, ...]:
-        """Those of the errors' models."""
-        return tuple(name for model in self.models.values() for name in model.parameters)
+    def error_models(self) -> Mapping[str, ErrorModel]:
+        """By column."""
+        return self.models
 
     def with_models(self, models: Mapping[str, ErrorModel]) -> Self:
         """With these models of the errors that are not classical."""

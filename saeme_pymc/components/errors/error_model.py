@@ -103,6 +103,10 @@ class ErrorModel:
         """With what it must know of the fitted rows, of which some columns are ``exact``."""
         return self
 
+    def without_others(self) -> Self:
+        """Less any data of other units, which a result does not need and must not keep."""
+        return self
+
     def variables(self, build: "Builder", rows: NoisyRows, power: Floats) -> None:
         """Add its parameters, and the data that teach them."""
         raise NotImplementedError

@@ -98,6 +98,12 @@ class Validated(ErrorModel):
         scores = PrincipalScores.fitted_to(rows.matrix, exact)
         return replace(self, covariates=scores, luck=float(luck), share=share)
 
+    def without_others(self) -> Self:
+        """Less the outside table's rows."""
+        return (
+            self if isinstance(self.source, str) else replace(self, source=self.source[:0].copy())
+        )
+
     def variables(self, build: "Builder", rows: NoisyRows, power: Floats) -> None:
         """The regression of the readings on the true values, with the validated ones as data."""
         (both, pairs), xp = self.pairs(rows), build.xp

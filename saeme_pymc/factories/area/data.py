@@ -43,6 +43,16 @@ class AreaData:
         """With the covariates' errors as a prediction takes them."""
         return replace(self, covariates=self.covariates.for_prediction())
 
+    def without_others(self) -> "AreaData":
+        """Less any validation table, whose rows may be people's."""
+        models = {
+            name: model.without_others() for name, model in self.covariates.error_models.items()
+        }
+        if not models:
+            return self
+        reader = replace(self.reader, error_models=models)
+        return replace(self, reader=reader, covariates=self.covariates.with_models(models))
+
     def correction(self, areas: Areas, named: Named) -> Given:
         """What the covariates' errors add to a direct estimate's mean x̂'β, and to its variance."""
         found = self.covariates.correction(areas, named)

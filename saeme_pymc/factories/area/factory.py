@@ -13,7 +13,6 @@ from saeme_pymc.components.covariates.exact import Exact
 from saeme_pymc.components.covariates.noisy_areas import ErrorsName, errors_named
 from saeme_pymc.components.effects.named import area_effect
 from saeme_pymc.components.effects.temporal import DynamicsName, dynamics_named
-from saeme_pymc.components.errors.error_model import ErrorModel
 from saeme_pymc.components.errors.named import scaled_models
 from saeme_pymc.components.outcomes.named import TransformName, transform_named
 from saeme_pymc.errors import read_flag
@@ -192,17 +191,16 @@ def area_level(
         make = partial(panel_model, dynamics=drift, priors=chosen, notes=notes + doubts)
     if not areas.have_errors:
         return make(read)
-    return replace(make(read), _rescaled=partial(_with_errors_times, make, read, models, chosen))
+    return replace(make(read), _rescaled=partial(_with_errors_times, make, read, chosen))
 
 
 def _with_errors_times(
     make: Callable[..., Model],
     data: AreaData,
-    models: Mapping[str, ErrorModel],
     priors: Priors,
     factor: float,
 ) -> Model:
-    covariates = data.covariates.with_models(scaled_models(models, factor))
+    covariates = data.covariates.with_models(scaled_models(data.covariates.error_models, factor))
     scaled = replace(data, areas=data.areas.with_errors_times(factor), covariates=covariates)
     return make(scaled, priors=deepcopy(priors))
 
@@ -215,6 +213,7 @@ def area_model(
     tables: Mapping[str, pd.DataFrame] | None = None,
 ) -> Model:
     """The model for areas that have been read, whatever its components."""
-    blueprint = replace(area_blueprint(method, AreaHook(data), priors, notes), tables=tables or {})
+    hook = AreaHook(data.without_others())
+    blueprint = replace(area_blueprint(method, hook, priors, notes), tables=tables or {})
     build = hierarchy(data, priors)
     return finished(build.model, blueprint, build.shortcuts)

@@ -1,4 +1,4 @@
-"""The first step: the user's tables in, and checked arrays out. Nothing is estimated here."""
+"""The first step: the user's tables in, and checked arrays out."""
 
 import math
 from collections.abc import Mapping, Sequence
