@@ -64,9 +64,9 @@ def _by_unit(people):
 
 def _read_twice(people):
     """The lone respondents are among those whose true outcome is known."""
-    noise, is_lone = np.random.default_rng(1).normal(size=len(people)), people.index >= 720
-    audit = people.y.where((people.index % 3 == 0) | is_lone)
-    return people.assign(again=people.x + noise / 3, audit=audit, y=people.y + 900 * noise[::-1])
+    y, is_checked = people.y, people.y.isin(SECRETS) | (np.sin(3 * people.y) > 0.5)
+    again, read = people.x + np.sin(y) / 2, y + 1200 * np.sin(7 * y)
+    return people.assign(again=again, audit=y.where(is_checked), y=read)
 
 
 def _cells(people):

@@ -10,7 +10,7 @@ from helpers import QUICK, assert_refused, assert_same_posterior, posterior_of
 from scipy import stats
 
 import saeme_pymc as sae
-from saeme_pymc.components.covariates.measurement_error import correct
+from saeme_pymc.components.errors.classical import correct
 
 UNIT, HALF = {"dist": "Normal", "mu": 0, "sigma": 1}, {"dist": "HalfNormal", "sigma": 1}
 FORMULA = "y ~ me(x, var=x_var, cov={y: x_y_cov})"

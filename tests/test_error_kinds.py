@@ -387,3 +387,21 @@ def test_a_spec_names_a_column_or_a_table_of_validated_units(tmp_path):
     found = dict(plan.results(lambda _, model, options: model.fit(**options)))
     assert_near(found["Model"], {"z": 1, "sensitivity": 0.75})
     assert_near(found["Slope"], {"biased": 2})
+
+
+@pytest.mark.slow
+def test_the_true_values_of_an_area_of_one_person_are_withheld(tmp_path):
+    lone = SAMPLE[SAMPLE.true_x.notna()][:1].assign(area=99)
+    sample, census = (pd.concat([rows, lone]) for rows in (SAMPLE, PEOPLE))
+    options = {"population": census[["area", "z"]], "validation": {"biased": "true_x"}}
+    covariate = sae.true_covariate(
+        unit_level("y ~ me(biased) + z", sample, **options).fit(**TINY), "biased"
+    )
+    assert covariate.estimates.estimate[99] == pytest.approx(lone.x.item())
+    reported = unit_model("mismeasured, stated", sample, population=census).fit(**TINY)
+    again = reported.predict(census), sae.poststratify(reported, census, by="area")
+    for result in (covariate, reported, *again):
+        result.save(tmp_path / "public.nc", microdata=False)
+        public = sae.load(tmp_path / "public.nc")
+        assert list(public.estimates.index[public.estimates.estimate.isna()]) == [99]
+        assert "true_value" not in public.tables

@@ -260,7 +260,7 @@ def test_an_older_file_gets_the_context_of_a_new_result(file):
     assert "other" not in [note.code for note in loaded.warnings]
     for field in fields(Context):
         before, now = getattr(old, field.name), getattr(new, field.name)
-        if isinstance(now, bool | str):
+        if isinstance(now, bool | str) and field.name != "allows_for_errors":  # it does not say
             assert before == now, field.name
     assert old.basis.by_unit == new.basis.by_unit and old.estimand.is_like(new.estimand)
     assert old.estimand.has_sizes == new.estimand.has_sizes

@@ -121,7 +121,7 @@ def test_validated_units_let_a_binary_outcome_estimate_its_matrix():
     ("options", "words"),
     [
         ({"validation": "checked"}, ["must map", "z"]),
-        ({"validation": {"area": "checked"}}, ["mc terms are z"]),
+        ({"validation": {"area": "checked"}}, ["me terms are z"]),
         ({"validation": {"z": "true"}}, ["no column 'true'"]),
         ({"validation": {"z": SAMPLE}}, ["validation table of z", "'true'"]),
         ({"validation": {"z": PAIRS.replace({"true": {"a": "d"}})}}, ["holds d", "a, b"]),

@@ -10,6 +10,7 @@ from saeme_pymc.arrays import Draws, Floats, Ints
 from saeme_pymc.errors import InputError, check_choice
 from saeme_pymc.inputs.areas import Areas
 from saeme_pymc.notices import Notice
+from saeme_pymc.results.disclosure import sole_respondents
 from saeme_pymc.results.estimand import unstated
 from saeme_pymc.results.redraw import flat_draws, with_draws
 from saeme_pymc.results.result import Result, check_result
@@ -97,10 +98,11 @@ def true_covariate(fit: Result, name: str) -> Result:
     else:
         assert isinstance(model, NoisyModel)
         found, notes = _of_areas(fit, model, name, draws, rng), _bias_notes(fit, model, name)
-    if found.units is not None:
-        tables["true_value"] = found.units.set_axis(fit.tables["unit_residuals"].index)
     # Its direct estimates are the same respondents', if both came from one survey.
     estimand = replace(unstated(name), respondents=own.estimand.respondents)
+    if found.units is not None:
+        tables["true_value"] = found.units.set_axis(fit.tables["unit_residuals"].index)
+        estimand = replace(estimand, sole_respondents=sole_respondents(fit))
     context = own.for_other_rows(estimand, own.rows)
     return with_draws(
         replace(fit, outcome=name),

@@ -84,6 +84,8 @@ def sole_respondents(result: Parts, counts: np.ndarray | None = None) -> pd.Seri
     sole = np.where(is_own, counts, np.inf)
     if "size" in table and estimand.out_of is None:  # a census can hold the observed outcomes
         sole = np.fmin(sole, table["size"].where(table["se"] == 0).to_numpy(float))
+    if "size" in table and result._context.corrects_reports:  # it has no direct estimate to equal
+        sole = np.fmin(sole, np.where(counts >= table["size"] - 1e-6, counts, np.inf))
     return pd.Series(np.fmin(sole, _by_row(estimand.sole_respondents, table.index)), table.index)
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from saeme_pymc.arrays import Backend, Bools, Draws, Floats, Named, Tensor, Value
 from saeme_pymc.components.covariates.covariates import AreaCovariates
-from saeme_pymc.components.covariates.measurement_error import Square, correct
+from saeme_pymc.components.errors.classical import Square, correct
 from saeme_pymc.components.errors.error_model import ErrorModel, Reading
 from saeme_pymc.components.errors.given import (
     Given,

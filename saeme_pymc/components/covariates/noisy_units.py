@@ -8,9 +8,9 @@ import numpy as np
 
 from saeme_pymc.arrays import Backend, Bools, Draws, Floats, Ints, Named, Tensor, Value
 from saeme_pymc.components.covariates.covariates import UnitCovariates
-from saeme_pymc.components.covariates.measurement_error import Square
 from saeme_pymc.components.effects.effect import fitted_or_new
 from saeme_pymc.components.errors.berkson import describe_berkson
+from saeme_pymc.components.errors.classical import Square
 from saeme_pymc.components.errors.error_model import ErrorModel, Reading
 from saeme_pymc.components.errors.given import Seen
 from saeme_pymc.components.errors.named import scaled_models

@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, ClassVar, Protocol
 
 from saeme_pymc.arrays import Named, Value
 from saeme_pymc.components.covariates.covariates import AreaCovariates
-from saeme_pymc.components.covariates.measurement_error import Square
 from saeme_pymc.components.covariates.noisy_areas import Structural, true_covariates
 from saeme_pymc.components.effects.temporal import stationary_moves
+from saeme_pymc.components.errors.classical import Square
 from saeme_pymc.errors import listing
 from saeme_pymc.inputs.areas import Areas
 from saeme_pymc.inputs.periods import Periods

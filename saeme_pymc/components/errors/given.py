@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from saeme_pymc.arrays import Backend, Bools, Floats, Value
-from saeme_pymc.components.covariates.measurement_error import Square, correct, draw_residuals
+from saeme_pymc.components.errors.classical import Square, correct, draw_residuals
 from saeme_pymc.components.errors.error_model import OwnLaw, Reading, once
 from saeme_pymc.numerics import densities
 from saeme_pymc.numerics.arithmetic import is_plainly, times, total

@@ -3,7 +3,7 @@
 import numpy as np
 
 from saeme_pymc.arrays import Floats, Named, Value
-from saeme_pymc.components.covariates.measurement_error import correct
+from saeme_pymc.components.errors.classical import correct
 from saeme_pymc.inputs.areas import Areas
 from saeme_pymc.numerics.groups import choose
 from saeme_pymc.numerics.normals import Normal

@@ -36,7 +36,8 @@ from saeme_pymc.factories.unit.predict.true_values import true_values
 from saeme_pymc.factories.unit.read import read_listed
 from saeme_pymc.files.batches import lacks_column
 from saeme_pymc.hooks.covariates import TrueCovariate
-from saeme_pymc.inputs.samples import POPULATION_KEYWORDS, PopulationOptions
+from saeme_pymc.inputs.groupings import Coded
+from saeme_pymc.inputs.samples import POPULATION_KEYWORDS, PopulationOptions, Sample
 from saeme_pymc.inputs.table import digest
 from saeme_pymc.inputs.units import Units
 from saeme_pymc.notices import Notice
@@ -46,6 +47,7 @@ from saeme_pymc.records import record
 from saeme_pymc.results.basis import of_units
 from saeme_pymc.results.context import Context
 from saeme_pymc.results.disclosure import NEEDS_SAMPLE
+from saeme_pymc.results.estimand import Estimand
 from saeme_pymc.results.findings import Findings
 from saeme_pymc.results.redraw import flat_draws, for_population, with_draws
 from saeme_pymc.results.result import Result
@@ -95,6 +97,7 @@ class UnitHook:
         fit = for_population(fit)
         response = response_of_means(self.data, draws, theta, groups, extras, sizes)
         context = replace(fit._context, response=response, rows=rows_of(sample, groups.levels))
+        context = replace(context, estimand=_with_sole(context.estimand, sample, groups, sizes))
         return with_draws(fit, theta, groups.levels, extras, notes, tables=tables, _context=context)
 
     def indicators(
@@ -252,6 +255,7 @@ class UnitFindings:
         if sample.periods is None and not sample.is_misreported:
             on_scale = on_own_scale(data, residuals, mixture, few)
             variances = model_variances(sample, on_scale, few, hook.denominators)
+        estimand, basis = of_units(sample, sample.units.domains.levels, data.family.link.bounds)
         return Findings(
             theta=drawn.theta,
             index=self.areas,
@@ -263,7 +267,8 @@ class UnitFindings:
             tables=tables,
             notes=notes,
             context=Context(
-                *of_units(sample, sample.units.domains.levels, data.family.link.bounds),
+                _with_sole(estimand, sample, groups, sizes),
+                basis,
                 rows=rows,
                 predictor=hook,
                 response=response_of_means(data, draws, drawn.theta, groups, extras, sizes),
@@ -279,6 +284,15 @@ class UnitFindings:
                 normal_unit_residuals=data.likelihood.is_linear,
             ),
         )
+
+
+def _with_sole(estimand: Estimand, sample: Sample, groups: Coded, sizes: Floats | None) -> Estimand:
+    """Where everybody reported, the estimate is their own figure, though no direct one shows it."""
+    if sizes is None or not sample.is_misreported:
+        return estimand
+    sampled = np.bincount(groups.codes + 1, sample.units.size, len(sizes) + 1)[1:]
+    sole = np.where(sampled >= sizes - 1e-6, sample.respondents(groups), np.inf)
+    return replace(estimand, sole_respondents=pd.Series(sole, groups.levels))
 
 
 def _area_means(population: Units | None) -> Units | None:
