@@ -20,7 +20,6 @@ LEVELS = {
     "units": (trials.unit_model, 600, trials.OF_UNITS, 200),
     "answers": (trials.unit_model, 3000, (trials.misreported, trials.misreported_outside), 100),
 }
-DOUBTS = {"error_follows_value", "error_variances_estimated", "differential_errors"}
 
 
 def trial(level: str, kind: str, is_real: bool, replicate: int) -> dict[str, Any]:
@@ -39,7 +38,6 @@ def trial(level: str, kind: str, is_real: bool, replicate: int) -> dict[str, Any
     return row | {
         "error": float(slope["estimate"] / case.truth - 1),
         "covers": float(slope["lower"] < case.truth < slope["upper"]),
-        "warned": float(any(note.code in DOUBTS for note in fit.warnings)),
     }
 
 
@@ -61,7 +59,6 @@ def table_of(card: Card, level: str) -> pd.DataFrame:
         bias = by_kind["error"].agg(lambda x: f"{100 * x.mean():+.1f} ± {100 * x.sem():.1f}")
         columns[f"Bias %, {title}"] = bias
         columns[f"Coverage, {title}"] = by_kind["covers"].mean().map("{:.2f}".format)
-    columns["False alarms"] = rows.groupby("Error")["warned"].mean().map("{:.1%}".format)
     columns["Refused"] = rows["error"].isna().groupby(rows["Error"]).sum()
     return pd.DataFrame(columns).loc[rows["Error"].unique()].rename_axis("Error")
 

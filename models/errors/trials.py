@@ -53,7 +53,7 @@ def covariates(source: str, rows: int, rng: np.random.Generator) -> pd.DataFrame
         return pd.DataFrame({"x": x / 0.35, "z": z, "area": area})
     whole = real(source)
     whole = whole.assign(x=whole.x / whole.x.std(), z=(whole.z - whole.z.mean()) / whole.z.std())
-    return whole.sample(rows, random_state=rng, ignore_index=True)
+    return whole.sample(rows, replace=rows > len(whole), random_state=rng, ignore_index=True)
 
 
 def with_outcome(table: pd.DataFrame, rng: np.random.Generator) -> pd.DataFrame:
