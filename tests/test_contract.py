@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from contract import CANARY, ESTIMATORS, HOOKS, PEOPLE, SECRETS, descendants, estimated
+from contract import CANARY, ESTIMATORS, FIT, HOOKS, PEOPLE, SECRETS, descendants, estimated
 from helpers import assert_refused
 from matplotlib.figure import Figure
 
@@ -200,3 +200,17 @@ def test_the_trials_of_a_row_are_its_respondents_and_their_proportion_is_a_mean(
     comparison = sae.compare([direct, fit], suppress=True)
     assert comparison.warnings == [] and comparison._lineup.are_alike
     assert (fit._context.estimand.respondents == 72).all()
+
+
+def test_a_median_that_can_be_a_lone_respondents_value_is_withheld(tmp_path):
+    """With 3 units, the observed one is often the middle one."""
+    thin = PEOPLE.area == "thin"
+    people = PEOPLE[~thin | (thin.cumsum() <= 3)].assign(y=lambda p: p.y.mask(thin, 35000.25))
+    listed = people.assign(seen=people.y.where(people.sampled))
+    fit = sae.unit_level("y ~ x", people[people.sampled], area="area").fit(**FIT)
+    median = sae.indicators(fit, listed, "median", observed="seen", progress=False)["median"]
+    assert np.isclose(median.draws(), 35000.25, 1e-7, 0).any()
+    median.save(tmp_path / "m.nc", microdata=False)
+    loaded = sae.load(tmp_path / "m.nc")
+    assert not np.isclose(numbers_in(loaded), 35000.25, 1e-10, 0).any()
+    assert list(loaded.estimates.index[loaded.estimates.estimate.isna()]) == ["thin", "whole"]

@@ -188,9 +188,11 @@ def _context(
     if request.has_closed_form and indicator.pooling == "mean":
         return replace(context, estimand=replace(old, has_sizes=True, respondents=respondents))
     never_negative = found.never_negative or old.limits[0] >= 0
+    estimand = indicator.estimand(old.outcome, indicator.bounds(never_negative), respondents)
+    sole = None if figures.sole is None else pd.Series(figures.sole, figures.index)
     return replace(
         context,
-        estimand=indicator.estimand(old.outcome, indicator.bounds(never_negative), respondents),
+        estimand=replace(estimand, sole_respondents=sole),
         predictor=None,
         rate_of_units=False,
         of_census=not request.has_closed_form,

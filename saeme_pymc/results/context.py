@@ -59,6 +59,7 @@ class GroupMeans(NamedTuple):
     notes: list[Notice]
     respondents: Floats | None = None  # if the sample can be placed in the groups
     response: Response | None = None
+    sole: Floats | None = None  # the respondents of a group whose draws show one's own value
 
 
 @record("context")

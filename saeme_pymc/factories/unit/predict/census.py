@@ -10,6 +10,7 @@ from saeme_pymc.baselines.beside_census import Beside
 from saeme_pymc.census.backward import Tabulated
 from saeme_pymc.census.keys import random_keys
 from saeme_pymc.census.lines import line_table
+from saeme_pymc.census.own_values import respondents_shown
 from saeme_pymc.census.reading import read_census
 from saeme_pymc.census.request import Found, Request, ceiling_notes, undefined_notes
 from saeme_pymc.census.simulation import STEP, Latent, Simulation, whole_for
@@ -133,7 +134,9 @@ def simulated(data: UnitData, draws: Draws, request: Request, rng: np.random.Gen
         if one.pooling != "none" and beside.groups is not None and can_be_scored:
             pull = pull_on_posterior(data, draws, theta, beside.groups, fitted)
             response = beside.response(one, columns, [pull], request.observed is not None)
-        found[key] = GroupMeans(theta, index, columns, own + notes, beside.respondents(), response)
+        sole = respondents_shown(census, theta) if one.pooling == "none" else None
+        counts = beside.respondents()
+        found[key] = GroupMeans(theta, index, columns, own + notes, counts, response, sole)
     least = min(data.scale.bounds[0], census.least_observed)
     return Found(found, tables, least >= 0, data.is_transformed)
 
