@@ -23,6 +23,7 @@ PARTS = (
     "scores",
     "terms",
     "errors",
+    "categories",
     "scale",
 )
 FIGURES = Path(__file__).with_name("figures.json")

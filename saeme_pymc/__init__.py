@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from saeme_pymc.hooks.benchmarking import benchmark
     from saeme_pymc.hooks.change import change
     from saeme_pymc.hooks.covariates import true_covariate
+    from saeme_pymc.hooks.deriving import derive
     from saeme_pymc.hooks.indicators import indicators
     from saeme_pymc.hooks.poststratification import poststratify
     from saeme_pymc.hooks.raking import rake
@@ -38,9 +39,9 @@ _MODULES = ("baselines", "checks", "datasets", "masking", "plots", "studies")
 __all__ = [
     "Comparison", "Design", "InputError", "Model", "Population", "Result", "SaemeWarning",
     "aggregate", "area_level", "average", "baselines", "benchmark", "change", "checks", "compare",
-    "datasets", "exceedance", "indicators", "load", "masked_area_level", "masking", "neighbours_of",
-    "plots", "poststratify", "rake", "ranks", "read_table", "smooth_variances", "studies", "table",
-    "true_covariate", "unit_level", "whole_numbers",
+    "datasets", "derive", "exceedance", "indicators", "load", "masked_area_level", "masking",
+    "neighbours_of", "plots", "poststratify", "rake", "ranks", "read_table", "smooth_variances",
+    "studies", "table", "true_covariate", "unit_level", "whole_numbers",
 ]  # fmt: skip
 
 

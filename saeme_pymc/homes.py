@@ -14,6 +14,7 @@ HOMES = {
     "benchmark": "hooks.benchmarking",
     "change": "hooks.change",
     "compare": "reports.comparison",
+    "derive": "hooks.deriving",
     "exceedance": "hooks.summaries",
     "indicators": "hooks.indicators",
     "load": "storage.loading",

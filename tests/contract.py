@@ -69,6 +69,10 @@ def _read_twice(people):
     return people.assign(again=again, audit=y.where(is_checked), y=read)
 
 
+def _banded(people):
+    return people.assign(band=pd.cut(people.y, [0, 32e3, 36e3, 1e6], labels=["low", "mid", "top"]))
+
+
 def _cells(people):
     margins = people.value_counts(["area", "z"]).reset_index()
     totals = people.value_counts(["z", "job"]).reset_index()
@@ -129,7 +133,16 @@ ESTIMATORS = {
         "me(y) ~ me(x, repeats=[again])", **_by_unit(_read_twice(p)), validation={"y": "audit"}
     ).fit(**FIT),
     "unit_level, by year": lambda p: sae.unit_level("y ~ x", **_by_unit(p), time="year").fit(**FIT),
+    "unit_level, categorical": lambda p: sae.unit_level(
+        "band ~ x + (1 | club)", **_by_unit(_banded(p)), family="categorical", cluster="home"
+    ).fit(**FIT),
+    "unit_level, ordinal by year": lambda p: sae.unit_level(
+        "band ~ x + trade", **_by_unit(_banded(p)), family="ordinal", time="year"
+    ).fit(**FIT),
     "table": lambda p: sae.table(_survey(p), **_cells(p), cluster="home").fit(**FIT),
+    "table, covariates": lambda p: sae.table(
+        _survey(p), **_cells(p), covariates=_by_area(p)["data"], formula="~ me(w, var=0.001)"
+    ).fit(**FIT),
 }  # fmt: skip
 
 SIZES = PEOPLE.groupby("area").size()
@@ -144,6 +157,9 @@ def _sizes(result):
 
 def _benchmark(result):
     typical = result.estimates["estimate"].mean()
+    if result._context.rows.categories is not None:
+        means = result.estimates["estimate"].groupby(result.estimates.index.names[1:] or "band")
+        return sae.benchmark(result, means.mean(), sizes=_sizes(result))
     if result._context.rows.periods is None:
         return sae.benchmark(result, typical, sizes=_sizes(result), method="difference")
     target = pd.Series(typical, pd.Index([1, 2, 3, 4], name="year"))
@@ -178,6 +194,9 @@ HOOKS = {
     "benchmark": _benchmark,
     "change": lambda result: sae.change(result, 1, 4),
     "change, relative": lambda result: sae.change(result, 1, 4, relative=True),
+    "derive": lambda result: sae.derive({"a": result}, "2 * a"),
+    "derive, one category": lambda result: sae.derive(result, "top"),
+    "derive, ratio": lambda result: sae.derive(result, "top / (low + mid + top)"),
     "indicators": lambda result: sae.indicators(
         result, census(PEOPLE).assign(seen=PEOPLE.y.where(PEOPLE.sampled)), "median",
         observed="seen", draws=8, progress=False,

@@ -45,6 +45,7 @@ MARGINS = PEOPLE.value_counts(["area", "z"]).reset_index()
 TOTALS = PEOPLE.value_counts(["z", "job"]).reset_index()
 
 _WEIGHTED = SAMPLE.assign(weight=2 + np.abs(SAMPLE["y"] - 9))
+_GRADED = _WEIGHTED.assign(grade=np.digitize(SAMPLE["y"], [11, 13]))
 _ROW = np.arange(len(SAMPLE))
 _READ = SAMPLE.assign(
     again=SAMPLE["x"] + np.sin(_ROW) / 3,
@@ -151,6 +152,14 @@ KINDS = {
         "y ~ me(w, var=v, df=3) + me(size, cv=0.1) + me(again, var=0.1, berkson=True)",
         **_BY_AREA | {"data": _READ_AREAS},
     ).fit(**TINY),
+    "categorical": lambda: sae.unit_level(
+        "grade ~ mc(z)", **_BY_UNIT | {"sample": _GRADED}, family="categorical", transition=_MATRIX,
+        population_labels="true",
+    ).fit(**TINY),
+    "ordinal": lambda: sae.unit_level(
+        "grade ~ x", **_BY_UNIT | {"sample": _GRADED}, family="ordinal", weight="weight"
+    ).fit(**TINY),
+    "derived": lambda: sae.derive(result_of("ordinal"), "`2` / (`0` + `1` + `2`)"),
     "benchmarked": lambda: sae.benchmark(result_of("area_level"), 12.0, sizes=SIZES),
     "average": lambda: sae.average([result_of("area_level"), result_of("masked_area_level")]),
     "aggregated": lambda: sae.aggregate(result_of("table"), ["z", "job"]),
@@ -166,6 +175,8 @@ NEW_AREAS = {
     "unit_level_transformed": POPULATION,
     "unit_level_with_terms": POPULATION,
     "unit_level_with_errors": POPULATION,
+    "categorical": POPULATION,
+    "ordinal": POPULATION,
     "unit_level_misreported": POPULATION,
     "area_level_with_errors": _READ_AREAS[3:8],
     "unit_level_over_time": POPULATION.assign(wave=1),

@@ -85,7 +85,9 @@ def uses(kind, result):
     found = {"compared": sae.compare({"a": result}).table}
     if kind in NEW_AREAS:
         found["predicted"] = result.predict(NEW_AREAS[kind]).estimates
-    if result.estimates.index.nlevels == 1:
+    if kind == "derived":
+        found["aggregated"] = sae.aggregate(result).estimates
+    elif result.estimates.index.nlevels == 1:
         method = "difference" if kind == "change" else "ratio"
         found["benchmarked"] = sae.benchmark(
             result, target_of(kind), sizes=SIZES, method=method
@@ -256,7 +258,7 @@ def test_no_name_of_a_class_or_module_is_in_a_file():
 def test_an_older_file_gets_the_context_of_a_new_result(file):
     loaded, kind = sae.load(file), file.name.split(".")[0]
     old, new = loaded._context, result_of(kind)._context
-    assert_same(old.rows, new.rows)
+    assert_same(old.rows, replace(new.rows, categories=None))  # it does not say
     assert "other" not in [note.code for note in loaded.warnings]
     for field in fields(Context):
         before, now = getattr(old, field.name), getattr(new, field.name)

@@ -301,7 +301,7 @@ def _first(frame, value):
             "Pass sample_count='count'",
         ),
         (
-            lambda d: {"sample": d["sample"].assign(k=0.5), "sample_count": "k"},
+            lambda d: {"sample": d["sample"].assign(k=90.5), "sample_count": "k"},
             "not a whole number",
         ),
         (lambda d: {"sample": d["sample"].assign(w=0), "weight": "w"}, "w is zero"),

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
@@ -18,6 +18,7 @@ from saeme_pymc.building.guided import guided_normal, guided_scores
 from saeme_pymc.building.laws import Draw, Law, LogDensity, add_variable, shape_of
 from saeme_pymc.building.observed import ListedOnce, observed_name, variables_in
 from saeme_pymc.building.priors import Kind, Prior, Priors
+from saeme_pymc.building.scopes import in_scope
 from saeme_pymc.building.transitions import transition_matrix
 from saeme_pymc.inputs.labels import coordinate
 from saeme_pymc.inputs.neighbours import Graph
@@ -32,11 +33,23 @@ class Builder:
     priors: Priors
     xp: Backend = pt
     shortcuts: dict[str, Tensor] = field(default_factory=dict)  # see ``observed``
+    scope: str = ""  # see ``within``
 
     @property
     def named(self) -> Named:
         """The variables so far."""
-        return self.model.named_vars
+        return in_scope(self.model.named_vars, self.scope)
+
+    @contextmanager
+    def within(self, scope: str) -> Iterator["Builder"]:
+        """A builder whose variables and priors get this scope before their names."""
+        if not scope:
+            yield self
+            return
+        priors = self.priors.within(scope)
+        with pm.Model(scope, model=self.model):
+            yield replace(self, priors=priors, scope=scope)
+        self.priors.take_in(priors, scope)
 
     def dimensions(self, labels: Mapping[str, pd.Index | Sequence[str] | range]) -> None:
         """Name dimensions and their labels."""
@@ -128,7 +141,7 @@ class Builder:
         """Latent normals. The hint changes the sampler's speed, and not the posterior."""
         return guided_normal(name, prior, hint, dims, rotation)
 
-    def guided(self, name: str, prior: Normal, hint: Hint, *dims: str) -> Tensor:
+    def guided(self, name: str, prior: Normal, hint: Hint | None, *dims: str) -> Tensor:
         """The same, where only the standard scores are kept with the draws."""
         spread = pt.sqrt(prior.variance)
         return prior.mean + spread * guided_scores(name, prior, spread, hint, dims)

@@ -1,12 +1,14 @@
 """Priors as plain data: checked, looked up by name, and written out for the reader."""
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 from numbers import Real
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
 
 from saeme_pymc.arrays import Floats
+from saeme_pymc.building.scopes import in_scope, scoped, unscoped
 from saeme_pymc.errors import InputError, listing, suggestion
 
 Prior: TypeAlias = Mapping[str, Any]  # "dist", and that distribution's arguments
@@ -102,6 +104,22 @@ class Priors:
         self.given = {other: prior for other, prior in self.given.items() if other != name}
         return was_given
 
+    def within(self, scope: str) -> "Priors":
+        """Those of one predictor among several. A name with no scope serves them all."""
+        own = Priors(in_scope(self.given, scope), {})
+        own.is_paper, own._paper = self.is_paper, self._paper
+        return own
+
+    def take_in(self, own: "Priors", scope: str) -> None:
+        """Record what was chosen within a scope."""
+        full = partial(scoped, scope)
+        self.used |= {full(name): prior for name, prior in own.used.items()}
+        self.fixed |= {full(name): prior for name, prior in own.fixed.items()}
+        self.start |= {full(name): value for name, value in own.start.items()}
+        self.variables |= {full(name): full(other) for name, other in own.variables.items()}
+        for name, centre in own.centres.items():
+            self.centres[full(name)] = {full(label): mean for label, mean in centre.items()}
+
     def listed(self) -> tuple[list[str], list[str]]:
         """The lines of ``print(model)`` for the priors that can be changed, and for the others."""
         used = {name: describe(prior) for name, prior in self.used.items()}
@@ -112,10 +130,11 @@ class Priors:
 
     def check_all_used(self) -> None:
         """Refuse a prior for a parameter that the model does not have."""
+        known = {*self.used, *map(unscoped, self.used)}
         for name in self.given:
-            if name == _CANDIDATES and name not in self.used:
+            if name == _CANDIDATES and name not in known:
                 raise InputError("This model has no coefficients for the horseshoe to shrink.")
-            if name not in self.used:
+            if name not in known:
                 raise InputError(
                     f"priors names {name!r}, which is not in this "
                     f"model.{suggestion(name, self.used)} The names are {listing(self.used, 40)}."

@@ -1,4 +1,4 @@
-"""In a census that holds observed outcomes, a draw of a quantile can be a respondent's own value."""
+"""Where a census holds observed outcomes, a draw of a quantile can be a respondent's value."""
 
 import numpy as np
 

@@ -33,6 +33,8 @@ class Check:
         The finding, in words.
     table
         The figures behind it.
+    category
+        Of shares by category, the one in which the check found most.
     """
 
     name: str
@@ -41,6 +43,7 @@ class Check:
     fired: bool
     sentence: str
     table: pd.DataFrame
+    category: str | None = None
 
     def __repr__(self) -> str:
         return f"{self.name} ({'fired' if self.fired else 'quiet'}). {self.sentence}"

@@ -1,15 +1,19 @@
 """Every check that applies to a result."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
 
 from saeme_pymc.checks.assumptions import morans_i, residuals
 from saeme_pymc.checks.brown import calibration, goodness_of_fit, overlap, regression
-from saeme_pymc.checks.check import Check, Inapplicable
+from saeme_pymc.checks.check import ALPHA, Check, Inapplicable, p_text
 from saeme_pymc.checks.differential import differential_errors
 from saeme_pymc.checks.precision import BANDS, reliability
 from saeme_pymc.checks.predictive import posterior_predictive
 from saeme_pymc.checks.weights import weights
+from saeme_pymc.hooks.categories import are_shares, by_category
 from saeme_pymc.inputs.kinds import ByLabel, Neighbours, Regions
 from saeme_pymc.inputs.neighbours import Graph
 from saeme_pymc.results.result import Result
@@ -25,7 +29,8 @@ def run_all(
 ) -> dict[str, Check]:
     """The checks by name, without those for which the result lacks something.
 
-    Call a missing check by itself to be told what that is.
+    Call a missing check by itself to be told what that is. Shares are checked category by category,
+    and the clearest finding stands, with its p-value multiplied by their number.
 
     Parameters
     ----------
@@ -71,4 +76,22 @@ def run_all(
     for name, call in calls.items():
         with suppress(Inapplicable):
             found[name] = call()
-    return found
+    if not are_shares(result):
+        return found
+    each = {
+        label: run_all(one, regions=regions, sizes=sizes, neighbours=neighbours)
+        for label, one in by_category(result).items()
+    }
+    further = dict.fromkeys(name for own in each.values() for name in own if name not in found)
+    return {name: _clearest(name, each) for name in further} | found
+
+
+def _clearest(name: str, each: Mapping[str, Mapping[str, Check]]) -> Check:
+    checks = {label: own[name] for label, own in each.items() if name in own}
+    label = min(checks, key=lambda label: (not checks[label].fired, checks[label].p_value))
+    check, tests = checks[label], len(checks) if len(each) > 2 else 1
+    p_value = float(np.minimum(tests * check.p_value, 1))
+    sentence, fired = f"For {label}: {check.sentence}", check.fired and not p_value >= ALPHA
+    if check.fired and not fired:
+        sentence = f"No category stands out among {tests} ({p_text(p_value)}, for {label})."
+    return replace(check, p_value=p_value, fired=fired, sentence=sentence, category=label)

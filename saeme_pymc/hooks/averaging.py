@@ -11,10 +11,10 @@ import pandas as pd
 from saeme_pymc.arrays import Floats
 from saeme_pymc.errors import InputError, counted, listing
 from saeme_pymc.numerics.mixtures import interval_of_mixture
-from saeme_pymc.results.basis import Basis
+from saeme_pymc.results.basis import most_guarded
 from saeme_pymc.results.context import Context
 from saeme_pymc.results.disclosure import sole_respondents
-from saeme_pymc.results.lineup import Lineup, line_up, on_index, places_in
+from saeme_pymc.results.lineup import Lineup, fewest, line_up, places_in
 from saeme_pymc.results.response import Response
 from saeme_pymc.results.result import Result
 from saeme_pymc.results.summary import estimates_table, from_draws
@@ -184,14 +184,6 @@ def _context(lineup: Lineup, shares: pd.Series, estimate: Floats) -> Context:
     """The most guarded of theirs: an average and all but one of its parts give back the last."""
     fits = list(lineup.results.values())
     contexts, first = [fit._context for fit in fits], fits[0]._context
-
-    def fewest(counts: list[pd.Series | None]) -> pd.Series | None:
-        known = [on_index(one, lineup.index, "a result") for one in counts if one is not None]
-        return pd.concat(known, axis=1).min(axis=1) if known else None
-
-    def least(counts: list[float | None]) -> float | None:
-        return min((count for count in counts if count is not None), default=None)
-
     stated = next((c.estimand for c in contexts if c.estimand.statistic), first.estimand)
     bounds = [context.estimand.limits for context in contexts]
     estimand = replace(
@@ -199,16 +191,10 @@ def _context(lineup: Lineup, shares: pd.Series, estimate: Floats) -> Context:
         outcome=first.estimand.outcome,
         has_sizes=any(context.estimand.has_sizes for context in contexts),
         bounds=stated.bounds and (max(low for low, _ in bounds), min(high for _, high in bounds)),
-        respondents=fewest([context.estimand.respondents for context in contexts]),
-        sole_respondents=fewest([sole_respondents(fit) for fit in fits]),
+        respondents=fewest([context.estimand.respondents for context in contexts], lineup.index),
+        sole_respondents=fewest([sole_respondents(fit) for fit in fits], lineup.index),
     )
-    basis = Basis(
-        by_unit=any(context.basis.by_unit for context in contexts),
-        thinnest_row=least([context.basis.thinnest_row for context in contexts]),
-        rarest_category=least([context.basis.rarest_category for context in contexts]),
-        coefficients=(),
-        is_counted=all(context.basis.is_counted for context in contexts),
-    )
+    basis = most_guarded([context.basis for context in contexts])
     host = next((fit._context for fit in fits if "direct" in fit.estimates), first)
     margins = [m for m in first.margins if np.allclose(m.sums(estimate), m.target)]
     return Context(

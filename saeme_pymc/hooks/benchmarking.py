@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 from numbers import Real
 from typing import (
+    Any,
     Literal,
     get_args,
 )
@@ -20,13 +21,23 @@ from saeme_pymc.hooks.by_period import (
     unadjusted_notes,
     with_periods,
 )
-from saeme_pymc.hooks.sizes import own_sizes, pooling_notes, refuse_relative, weights_of
+from saeme_pymc.hooks.categories import are_shares, with_sizes
+from saeme_pymc.hooks.coherent_shares import (
+    by_target,
+    fitted_shares,
+    share_draws,
+    summing_to_one,
+    target_layout,
+)
+from saeme_pymc.hooks.sizes import own_sizes, pooling_notes, refuse_quotient, weights_of
 from saeme_pymc.hooks.targets import target_draws
 from saeme_pymc.inputs.cells import by_area, numbers_by_area, row_number_notes, unused_notes
+from saeme_pymc.inputs.groupings import Coded
 from saeme_pymc.inputs.kinds import ByLabel, Regions
 from saeme_pymc.inputs.labels import levels_of, positions
 from saeme_pymc.notices import Notice
 from saeme_pymc.numerics.blocks import blocks
+from saeme_pymc.numerics.groups import membership
 from saeme_pymc.results.disclosure import sole_respondents
 from saeme_pymc.results.redraw import extras_of, with_draws
 from saeme_pymc.results.response import Benchmarks
@@ -61,7 +72,8 @@ def benchmark(
     target
         The mean over the areas, weighted by ``sizes``. With ``by``, a Series or mapping
         that has one for each region. For estimates over time, one for each period, or for each
-        region and period; a period that is only forecast may have none.
+        region and period; a period that is only forecast may have none. For shares, one for each
+        category too; each area's shares still sum to one.
     sizes
         Population sizes, a Series by area, or by area and period. ``None`` says that the
         estimates are totals, and that ``target`` is their sum; for a poststratified result, it
@@ -110,7 +122,9 @@ def benchmark(
     check_result(fit)
     check_choice("method", method, get_args(Method))
     check_seed(seed)
-    refuse_relative(fit)
+    refuse_quotient(fit)
+    if are_shares(fit):
+        return _benchmark_shares(with_sizes(fit, sizes), target, by, method, target_se, seed)
     areas, over_time = fit.estimates.index, fit._context.rows.kind == "area_period"
     if not (fit._context.rows.are_areas or over_time) and own_sizes(fit) is None:
         raise InputError("benchmark is for estimates by area. For a table's cells, use rake.")
@@ -187,29 +201,76 @@ def benchmark(
     notes += [*size_notes, *unused_notes(sizes, areas, "sizes"), *unadjusted_notes(regions[free])]
     if by is not None and not over_time:
         notes += unused_notes(target, regions, "target")
-    kept = {name: old for name, old in fit.tables.items() if name != "margins"}
-    context = fit._context.after_benchmarking(sole_respondents(fit))
     centre, slope, factor = before.mean(axis=0), 1 / weights.sum(axis=1)[codes], np.ones(len(codes))
     if method == "ratio":
         slope, factor = values.mean(axis=0) / centre[codes], (goal / centre)[codes]
-    if context.response is not None:
-        moved = Benchmarks(areas, codes, weights.sum(axis=0), slope * ~free[codes], goal[codes])
-        context = replace(
-            context, response=context.response.benchmarked(pd.Series(factor, areas), moved)
-        )
-    changes = {
-        "method": fit.method.removesuffix(", benchmarked") + ", benchmarked",
-        "tables": kept | {"benchmark": table},
-        "provenance": fit.provenance | {"benchmark": method},
-        "_context": context,
-    }
+    moved = Benchmarks(areas, codes, weights.sum(axis=0), slope * ~free[codes], goal[codes])
+    changes = _changes(fit, method, table, factor, moved)
     extras = extras_of(fit)
     if bayesian:
         return with_draws(fit, adjusted, areas, dict(extras.items()), notes, **changes)
     estimates = _widened(fit, adjusted[0], slope * error[codes], bounds)
     correlation = diluted_correlation(fit, estimates["se"].to_numpy())
-    changes["_context"] = replace(context, period_correlation=correlation)
+    changes["_context"] = replace(changes["_context"], period_correlation=correlation)
     return fit._derive(notes, estimates=estimates.join(extras), **changes)
+
+
+def _benchmark_shares(
+    fit: Result,
+    target: object,
+    by: Regions | None,
+    method: Method,
+    target_se: object,
+    seed: int | None,
+) -> Result:
+    """Each category is multiplied by a factor for its region, and each area by one of its own."""
+    if method != "ratio":
+        raise InputError("A difference could make a share negative. Use method='ratio'.")
+    if fit._tree is None:
+        raise InputError(f"{fit.method} has no draws whose shares could be kept summing to one.")
+    index = fit.estimates.index
+    own, targets, region = target_layout(fit, None if by is None else Coded(*_regions(by, index)))
+    goal, notes = summing_to_one(by_target(target, targets, "target"), targets)
+    error = (
+        np.zeros(goal.shape) if target_se is None else by_target(target_se, targets, "target_se")
+    )
+    if (error < 0).any():
+        raise InputError("target_se is negative. It must be the target's standard error.")
+    values, sizes = fit.draws(), fit.estimates["size"].to_numpy(float)[own.rows[:, 0]]
+    rng = np.random.default_rng([fit.provenance.get("seed", 0) if seed is None else seed, 2])
+    share, goals = (
+        sizes / np.bincount(region, sizes)[region],
+        share_draws(goal, error, len(values), rng),
+    )
+    adjusted = own.flat(fitted_shares(values[:, own.rows], share, region, goals, targets))
+
+    codes, share = own.flat(targets.rows[region]), own.repeated(share)
+    weights = membership(codes, len(targets.index)) * share
+    before, goal, error = values @ weights.T, targets.flat(goal), targets.flat(error)
+    centre, after = before.mean(axis=0), weights @ adjusted.mean(axis=0)
+    table = pd.DataFrame({"target": goal, "before": centre, "after": after}, targets.index)
+    pinned = (np.bincount(codes) == 1) & (error == 0)
+    notes += _notes(fit, table, np.hypot(before.std(axis=0), error), pinned)
+    moved = Benchmarks(index, codes, share, values.mean(axis=0) / centre[codes], goal[codes])
+    changes = _changes(fit, method, table, (goal / centre)[codes], moved)
+    return with_draws(fit, adjusted, index, dict(extras_of(fit).items()), notes, **changes)
+
+
+def _changes(
+    fit: Result, method: Method, table: pd.DataFrame, factor: np.ndarray, moved: Benchmarks
+) -> dict[str, Any]:
+    """The fields that say that a result was benchmarked."""
+    context = fit._context.after_benchmarking(sole_respondents(fit))
+    if context.response is not None:
+        response = context.response.benchmarked(pd.Series(factor, moved.index), moved)
+        context = replace(context, response=response)
+    kept = {name: old for name, old in fit.tables.items() if name != "margins"}
+    return {
+        "method": fit.method.removesuffix(", benchmarked") + ", benchmarked",
+        "tables": kept | {"benchmark": table},
+        "provenance": fit.provenance | {"benchmark": method},
+        "_context": context,
+    }
 
 
 def _regions(by: Regions | None, areas: pd.Index) -> tuple[pd.Index, np.ndarray]:

@@ -8,7 +8,7 @@ import pandas as pd
 
 from saeme_pymc.arrays import Bools, Floats, Ints
 from saeme_pymc.errors import InputError, counted, read_flag
-from saeme_pymc.hooks.sizes import refuse_relative
+from saeme_pymc.hooks.quotients import Parts, with_parts
 from saeme_pymc.inputs.kinds import Label
 from saeme_pymc.inputs.labels import positions
 from saeme_pymc.inputs.periods import Periods
@@ -21,8 +21,6 @@ from saeme_pymc.results.redraw import with_draws
 from saeme_pymc.results.result import Result, check_result
 from saeme_pymc.results.rows import rows_by
 from saeme_pymc.results.summary import estimates_table
-
-_START = "theta_start"
 
 
 class Pairs(NamedTuple):
@@ -92,23 +90,6 @@ def change(fit: Result, start: Label, end: Label, *, relative: bool = False) -> 
     return _from_draws(named, pairs, relative, context)
 
 
-def start_draws(fit: Result) -> Floats | None:
-    """For a relative change, the draws of what it is relative to, without which it cannot pool."""
-    assert fit._tree is not None
-    if _START in fit._tree["posterior"]:
-        return fit._tree["posterior"][_START].to_numpy().reshape(-1, len(fit.estimates))
-    refuse_relative(fit)
-    return None
-
-
-def with_start_draws(result: Result, draws: Floats) -> Result:
-    """A relative change that keeps them."""
-    assert result._tree is not None
-    tree, theta = result._tree.copy(), result._tree["posterior"].to_dataset()["theta"]
-    tree["posterior"][_START] = theta.copy(data=draws.reshape(theta.shape))
-    return replace(result, _tree=tree)
-
-
 def _context(fit: Result, pairs: Pairs, between: Change) -> Context:
     """Either period's figure gives back the other's, so the thinner of the two counts."""
     old, estimand = fit._context, fit._context.estimand
@@ -122,11 +103,15 @@ def _context(fit: Result, pairs: Pairs, between: Change) -> Context:
         change=between,
         out_of=None,
         has_sizes=False,
+        pooling="none" if estimand.is_quotient else estimand.pooling,
         bounds=None,
         respondents=None if estimand.respondents is None else fewer(estimand.respondents),
         sole_respondents=fewer(sole_respondents(fit)),
     )
-    return replace(old.for_other_rows(estimand, rows_by(pairs.index.names)), graph=old.graph)
+    rows = rows_by(pairs.index.names)
+    if old.rows.categories is not None:
+        rows = rows.by_category(old.rows.categories)
+    return replace(old.for_other_rows(estimand, rows), graph=old.graph)
 
 
 def _pairs(index: pd.Index, periods: Periods, first: int, last: int) -> Pairs:
@@ -166,7 +151,8 @@ def _from_draws(fit: Result, pairs: Pairs, relative: bool, context: Context) -> 
     result = with_draws(
         fit, changes, pairs.index, extras, pairs.notes, tables=tables, _context=context
     )
-    return with_start_draws(result, draws[:, pairs.before]) if relative else result
+    starts = draws[:, pairs.before]
+    return with_parts(result, Parts(starts * changes, starts)) if relative else result
 
 
 def _from_moments(fit: Result, pairs: Pairs, last: int, relative: bool, context: Context) -> Result:

@@ -131,6 +131,8 @@ def indicators(
     groups = None if by is None else names_of(by, "by")
     if groups is None and fit._context.rows.periods is not None:
         groups = list(map(str, fit.estimates.index.names))
+    if groups is not None:  # an outcome's categories are always kept apart
+        groups = [name for name in groups if name != fit._context.rows.categories]
     where = Where(workers, client, progress)
     listed = one_population(population, count, population_labels, size, observed)
     size, observed, options = listed.household_size, listed.observed, reading_options(listed)

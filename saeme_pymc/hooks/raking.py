@@ -7,7 +7,9 @@ import numpy as np
 import pandas as pd
 
 from saeme_pymc.errors import InputError, counted, listing
-from saeme_pymc.hooks.sizes import own_sizes, refuse_unpooled
+from saeme_pymc.hooks.categories import are_shares, sizes_of_rows
+from saeme_pymc.hooks.coherent_shares import area_margin, as_counts
+from saeme_pymc.hooks.sizes import own_sizes, refuse_quotient, refuse_unpooled
 from saeme_pymc.inputs.cells import Columns, columns_of, match_rows, row_number_notes, tables_of
 from saeme_pymc.inputs.kinds import Regions
 from saeme_pymc.inputs.margins import (
@@ -44,7 +46,8 @@ def rake(
     ----------
     fit
         A Bayesian result whose draws are not negative. Margins that it met before still hold,
-        unless the new ones contradict them.
+        unless the new ones contradict them. Shares by category are raked as counts of their
+        population, and still sum to one.
     margins
         One frame or a list. Each has ``count`` and the columns that it is broken down by:
         levels of the result's index, or regions. A row that is absent means zero. Where two
@@ -84,10 +87,18 @@ def rake(
     """
     check_result(fit)
     refuse_unpooled(fit)
+    refuse_quotient(fit)
+    tables, context = tables_of(margins, "margins"), fit._context
+    if are_shares(fit) or (context.rows.categories is not None and context.estimand.has_sizes):
+        return _rake_categories(fit, tables, count, regions)
     if own_sizes(fit) is not None:
         raise InputError(
             "Raking needs counts, but poststratified estimates are means. Use benchmark."
         )
+    return _raked(fit, tables, count, regions)
+
+
+def _raked(fit: Result, margins: Sequence[Table], count: str, regions: Regions | None) -> Result:
     draws, index = fit.draws(), fit.estimates.index
     if (negative := ~(draws.min(axis=0) >= 0)).any():
         raise InputError(
@@ -95,7 +106,7 @@ def rake(
             "Use benchmark, or fit with transform='log'."
         )
     known = {name: column.levels for name, column in columns_of(index, regions).items()}
-    cleared = [without_totals(table, count, known) for table in tables_of(margins, "margins")]
+    cleared = [without_totals(table, count, known) for table in margins]
     tables = [table for table, _ in cleared]
     columns = columns_of(index, regions, without_counts(tables, count))
     given = [read_margin(table, columns, count) for table in tables]
@@ -129,6 +140,24 @@ def rake(
         method=fit.method.removesuffix(", in whole numbers").removesuffix(", raked") + ", raked",
         tables=tables_kept | {"margins": margins_table(met, raked)},
         _context=replace(context, response=response),
+    )
+
+
+def _rake_categories(
+    fit: Result, margins: Sequence[Table], count: str, regions: Regions | None
+) -> Result:
+    """As counts, with the areas' own sizes as the first margin."""
+    sizes = sizes_of_rows(fit, None) if are_shares(fit) else np.ones(len(fit.estimates))
+    own = Table(area_margin(fit, count), "the population's sizes")
+    raked = _raked(as_counts(fit, sizes), [own, *margins], count, regions)
+    context = fit._context.after_benchmarking(sole_respondents(fit))
+    return with_draws(
+        raked,
+        raked.draws() / sizes,
+        fit.estimates.index,
+        dict(extras_of(fit).items()),
+        [],
+        _context=replace(context, response=raked._context.response),
     )
 
 

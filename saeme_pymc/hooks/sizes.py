@@ -10,6 +10,7 @@ from saeme_pymc.inputs.cells import area_weights
 from saeme_pymc.inputs.kinds import ByLabel
 from saeme_pymc.notices import Notice
 from saeme_pymc.numerics.groups import membership
+from saeme_pymc.results.estimand import QUOTIENT
 from saeme_pymc.results.result import Result
 
 
@@ -29,13 +30,18 @@ def refuse_unpooled(fit: Result) -> None:
             f"The {estimand.statistic_of(fit.outcome)} of a larger group does not follow from that "
             "of its parts, so it cannot be aggregated or benchmarked. For a larger geography, call "
             "indicators with by=, or direct with that area=. Means, totals and measures of poverty "
-            "can be aggregated and benchmarked."
+            "can be aggregated and benchmarked, and a derived figure must be derived from those."
         )
 
 
-def refuse_relative(fit: Result) -> None:
-    """A region's relative change is that of its mean, and not the mean of its areas'."""
-    if (change := fit._context.estimand.change) is not None and change.is_relative:
+def refuse_quotient(fit: Result) -> None:
+    """A region's ratio is that of its totals, and not the mean of its areas' ratios."""
+    if fit._context.estimand.statistic == QUOTIENT:
+        raise InputError(
+            f"{fit.outcome} is a ratio, which is no average of its parts'. Aggregate, benchmark or "
+            "rake the figures that it came from, and then derive it."
+        )
+    if fit._context.estimand.is_quotient:
         raise InputError(
             "A relative change is no average of its parts'. Aggregate or benchmark the estimates "
             "by period first, and then take their change."
@@ -54,8 +60,10 @@ def pooling_notes(fit: Result, sizes: ByLabel | None, warn_unknown: bool) -> lis
     if pooling == "sum" and sizes is not None:
         text = "The estimates are totals, and were averaged. To add them up, pass sizes=None."
         return [Notice("totals_averaged", text)]
-    may_be_means = pooling == "mean" or (pooling is None and warn_unknown)
-    if may_be_means and sizes is None and own_sizes(fit) is None:
+    is_unweighted = sizes is None and own_sizes(fit) is None
+    if is_unweighted and pooling == "mean" and fit._context.estimand.statistic == QUOTIENT:
+        raise InputError(f"{fit.outcome} is a ratio of means. To pool it, pass sizes.")
+    if is_unweighted and (pooling == "mean" or (pooling is None and warn_unknown)):
         text = "The areas' estimates were added up. If they are means or rates, pass sizes."
         return [Notice("estimates_added", text)]
     return []

@@ -11,7 +11,8 @@ from scipy.stats import rankdata
 from saeme_pymc.arrays import Floats
 from saeme_pymc.errors import InputError, announce, counted, read_flag
 from saeme_pymc.hooks.by_period import sizes_by_row
-from saeme_pymc.hooks.change import start_draws, with_start_draws
+from saeme_pymc.hooks.categories import with_sizes
+from saeme_pymc.hooks.quotients import Parts, parts_of, undefined_notes, with_parts
 from saeme_pymc.hooks.sizes import own_sizes, pooling_notes, weights_of
 from saeme_pymc.inputs.cells import (
     Column,
@@ -29,6 +30,7 @@ from saeme_pymc.notices import Notice
 from saeme_pymc.numerics.blocks import blocks
 from saeme_pymc.results.context import Context
 from saeme_pymc.results.disclosure import sole_respondents
+from saeme_pymc.results.estimand import QUOTIENT
 from saeme_pymc.results.redraw import with_draws
 from saeme_pymc.results.result import Result, check_result
 from saeme_pymc.results.rows import Rows, rows_by
@@ -50,7 +52,7 @@ def aggregate(
         A Bayesian result.
     by
         The index levels or regions to keep; the others are summed over. By default nothing is
-        kept, which gives the figure for the whole.
+        kept, which gives the figure for the whole. Shares always keep their categories.
     regions
         Larger geographies: a named Series by area, or a DataFrame with the area and a column
         for each.
@@ -82,7 +84,13 @@ def aggregate(
     columns = columns_of(index, regions)
     if regions is not None and set(names) <= set(index.names):
         raise InputError("regions was given, but by names none of its columns. Add one to by.")
-    estimand = fit._context.estimand
+    estimand, rows = fit._context.estimand, fit._context.rows
+    if rows.categories is not None and estimand.pooling == "mean":
+        fit, sizes = with_sizes(fit, sizes), None
+        if rows.categories not in names:  # shares of several categories have no average
+            by_period = rows.periods is not None and list(names[-1:]) == index.names[-1:]
+            names = list(names)
+            names.insert(len(names) - by_period, str(rows.categories))
     counts, own = estimand.is_count, own_sizes(fit)
     if sizes is not None and own is None and (counts or fit._context.rows.kind == "cell"):
         raise InputError("sizes is for area means. Counts are simply added, so leave it out.")
@@ -96,8 +104,9 @@ def aggregate(
     def pooled(values: Floats) -> Floats:
         return np.vstack([(weights @ values[block].T).T for block in blocks(*values.shape)])
 
-    starts = start_draws(fit)
-    sums = pooled(draws) if starts is None else pooled(starts * draws) / pooled(starts)
+    parts = parts_of(fit)
+    parts = parts and Parts(*map(pooled, parts))
+    sums = pooled(draws) if parts is None else parts.quotient()
     if counts:  # a published sum comes back as itself, and not with an interval of rounding error
         fixed = np.ptp(sums, axis=0) <= 2e-8 * sums[0]
         mean = sums[:, fixed].mean(axis=0)
@@ -112,6 +121,7 @@ def aggregate(
             )
         )
     notes += pooling_notes(fit, sizes, warn_unknown=True)
+    notes += [] if parts is None else undefined_notes(fit.outcome, sums, labels, "group")
     extras = {}
     if "n" in fit.estimates:
         extras["n"] = fit.estimates["n"].groupby(codes).sum().to_numpy()
@@ -121,7 +131,7 @@ def aggregate(
     if own is not None:
         used = own if sizes is None else numbers_by_area(sizes, index, "sizes")
         extras["size"] = np.bincount(codes, used)
-        context = replace(context, rows=rows_by(names, "group"))
+        context = replace(context, rows=rows.kept(names) or rows_by(names, "group"))
     result = with_draws(
         fit,
         sums,
@@ -132,8 +142,8 @@ def aggregate(
         provenance=_provenance(fit, names, context.rows),
         _context=context,
     )
-    if starts is not None:
-        return with_start_draws(result, pooled(starts))
+    if parts is not None:
+        return with_parts(result, parts)
     if not context.rounded:
         return result
     whole = fit.estimates["estimate"].groupby(codes).sum().to_numpy()
@@ -263,14 +273,19 @@ def _summed_context(
         respondents=None if estimand.respondents is None else summed(estimand.respondents),
         sole_respondents=summed(sole_respondents(fit)),
     )
-    if not is_mean and estimand.pooling != "sum":  # whatever they were, they are now a sum
+    is_sum = not is_mean and estimand.statistic != QUOTIENT
+    if is_sum and estimand.pooling != "sum":  # whatever they were, they are now a sum
         never_negative = (0.0, np.inf) if estimand.limits[0] >= 0 else None
         estimand = replace(
             estimand, statistic=None, pooling=None, out_of=None, bounds=never_negative
         )
     table = None if old.rows.table is None else old.rows.table.summed_to(names)
+    rows = old.rows.kept(names) or replace(rows_by(names), table=table)
+    if old.rows.table is not None and table is None:  # it is no longer a table by area
+        outcomes = [name for name in old.rows.table.outcomes if name in names]
+        rows = rows.by_category(outcomes[0]) if len(outcomes) == 1 else rows
     return replace(
-        old.for_other_rows(estimand, old.rows.kept(names) or replace(rows_by(names), table=table)),
+        old.for_other_rows(estimand, rows),
         transform=old.transform,  # the parameters are still on its scale
         normal_unit_residuals=old.normal_unit_residuals,
         rounded=old.rounded,

@@ -20,13 +20,13 @@ from saeme_pymc.inputs.error_terms import Noisy, marked_term
 from saeme_pymc.inputs.group_terms import Bar, GroupTerm, SlopeTerm, split_groups
 from saeme_pymc.inputs.shrunk_terms import SHRUNK, SmoothTerm, plain_columns, smooth_term
 
-_ARITHMETIC = ("log", "log2", "log10", "log1p", "exp", "sqrt", "abs", "minimum", "maximum")
+ARITHMETIC = ("log", "log2", "log10", "log1p", "exp", "sqrt", "abs", "minimum", "maximum")
 _CONTRASTS = ("contr.treatment", "contr.sum", "contr.helmert", "contr.poly", "Treatment", "Sum")
 _FUNCTIONS = (
     *("C", "I", "center", "scale", "standardize", "poly", "bs", "cr", "cc"),
-    *_ARITHMETIC,
+    *ARITHMETIC,
     *_CONTRASTS,
-    *(f"np.{name}" for name in _ARITHMETIC),
+    *(f"np.{name}" for name in ARITHMETIC),
 )
 _POWER_REMEDY = "For a square, write I(x**2)."
 _SYNTAX = (ast.BinOp, ast.UnaryOp, ast.Compare, ast.List, ast.Tuple, ast.keyword)

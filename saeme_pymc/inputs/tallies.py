@@ -71,13 +71,16 @@ def tally_people(
     number = np.ones(len(cells))
     if sample_count is not None:
         number = people.amounts(sample_count, "It must be the number of people sampled.")
+        are_effective = weight is None and 2 * number.sum() < census.sum()
         remedy = "For weighted counts, pass estimate= and sample_size=."
-        people.refuse(number % 1 != 0, f"{sample_count} is not a whole number", remedy)
+        people.refuse(
+            (number % 1 != 0) & (not are_effective), f"{sample_count} is not a whole number", remedy
+        )
     counts, home = rows.tally(number), cells // shape[2]
     sizes = counts.sum(axis=(1, 2))
     if weight is None:
         each = (census.sum(axis=1) / np.maximum(sizes, 1))[:, None, None]
-        tallies = Tallies(counts, counts * each, counts * each**2, counts, sizes)
+        tallies = Tallies(np.floor(counts), counts * each, counts * each**2, counts, sizes)
         return tallies, People(cells, number, each.ravel()[home // shape[1]], np.ones(len(cells)))
 
     weights = people.positive(weight, "It must be each person's weight.", needed=number > 0)
@@ -97,6 +100,11 @@ def tally_people(
 
 def read_clusters(rows: Rows, people: People, column: str) -> Clustered:
     """Labels may start afresh in each area, so a cluster that crosses a border counts as two."""
+    rows.table.refuse(
+        people.number % 1 != 0,
+        "sample_count is not a whole number",
+        "Effective counts allow for the clusters already, so leave out cluster=.",
+    )
     labels, used = rows.table.labels(column), people.number > 0
     area = people.cells[used] // (rows.shape[1] * rows.shape[2])
     cluster = crossed(area, pd.factorize(labels)[0][used])[0]

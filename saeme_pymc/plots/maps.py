@@ -8,6 +8,8 @@ from matplotlib.collections import PathCollection
 from matplotlib.path import Path
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
+from saeme_pymc.errors import InputError, label_text, listing
+from saeme_pymc.hooks.categories import by_category
 from saeme_pymc.inputs.table import Table
 from saeme_pymc.plots.boundaries import Boundaries, Shapes, check_mappable, read_boundaries
 from saeme_pymc.plots.style import FAINT, MANY, axes, plain
@@ -42,7 +44,7 @@ def area_map(
     boundaries
         A GeoDataFrame or a boundary file, with a column named like the estimates' index.
     column
-        Such as ``"estimate"`` or ``"cv"``.
+        Such as ``"estimate"`` or ``"cv"``. For shares by category, the category to map.
     limits
         The ends of the colour scale, to share it between maps.
     ax
@@ -67,6 +69,8 @@ def area_map(
         check_mappable(rows_by(result.index.names))
     else:
         check_result(result, "result")
+        if result._context.rows.categories is not None:
+            result, column = _category(result, column), "estimate"
         check_mappable(result._context.rows)
         values = Table(result.estimates, "the estimates").column(column)
         label = {"estimate": result._title, "cv": "Coefficient of variation"}.get(column, column)
@@ -106,6 +110,16 @@ def area_map(
     if is_cv:
         bar.formatter = PercentFormatter(1)
     return ax
+
+
+def _category(result: Result, label: object) -> Result:
+    each = by_category(result)
+    if label_text(label) not in each:
+        raise InputError(
+            f"A map shows one category of {result.outcome}. Name it in column=: {listing(each)}. "
+            "For its CV, map sae.derive(fit, category)."
+        )
+    return each[label_text(label)]
 
 
 def map_size(shapes: Shapes, width: float) -> tuple[float, float]:

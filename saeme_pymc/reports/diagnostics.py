@@ -10,6 +10,7 @@ from saeme_pymc.checks.check import ALPHA
 from saeme_pymc.checks.harms import HARMS
 from saeme_pymc.checks.loo import k_limit, observations
 from saeme_pymc.errors import listing
+from saeme_pymc.hooks.categories import by_category
 from saeme_pymc.hooks.sizes import own_sizes
 from saeme_pymc.plots.diagnostics import draw_pareto_k
 from saeme_pymc.reports.blocks import (
@@ -168,7 +169,7 @@ def convergence(subject: Subject) -> list[Block]:
 
 
 def _cards(subject: Subject, name: str) -> list[Picture]:
-    result, found, cards = subject.results[name], subject.checks[name], []
+    fit, found, cards = subject.results[name], subject.checks[name], []
     options: dict[str, dict[str, object]] = {
         "calibration": {"regions": subject.regions, "sizes": subject.sizes},
         "unit_residuals": {"units": True},
@@ -177,6 +178,7 @@ def _cards(subject: Subject, name: str) -> list[Picture]:
     renamed = {"regression": "against_direct", "unit_residuals": "residuals"}
     for key in (key for key in _ORDER if key in found and key != "weights"):
         check, plot = found[key], getattr(plots, renamed.get(key, key))
+        result = fit if check.category is None else by_category(fit)[check.category]
         source = drawn(plot, _CARD, result, **options.get(key, {}))
         cards.append(Picture(source, check.name, check.sentence, _verdict(check)))
         if plot is plots.residuals:

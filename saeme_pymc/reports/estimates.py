@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from saeme_pymc import plots
+from saeme_pymc.building.scopes import unscoped
 from saeme_pymc.checks.precision import FLAGS
 from saeme_pymc.errors import label_text, listing
 from saeme_pymc.plots.boundaries import Shapes
@@ -35,6 +36,7 @@ from saeme_pymc.reports.subject import Subject, parameter_scale
 MOST_CELLS = 80_000  # about 1.5 MB of page
 _MOST_PARAMETERS = 12  # that get a picture
 _MOST_MAPS = 24
+_NOT_COEFFICIENTS = ("sigma_", "spatial_share", "overdispersion")
 
 
 class Estimate(Protocol):
@@ -98,13 +100,15 @@ def _maps_by_group(subject: Subject, shapes: Shapes) -> list[Block]:
                 "too many. Keep fewer columns with sae.aggregate."
             )
         ]
-    pictures = []
+    pictures, are_apart = [], subject.lineup.rows.categories is not None
     for name, fit in subject.results.items():
         for group, cells in groups:
+            limits = _limits(cells if are_apart else values)
             by_area = cells[name].droplevel(others).rename(fit._title)
-            source = drawn(plots.area_map, size, by_area, shapes, limits=_limits(values))
+            source = drawn(plots.area_map, size, by_area, shapes, limits=limits)
             pictures.append(Picture(source, f"{name}: {label_text(group)}"))
-    return [Text("All maps share one scale. Areas with no figure are grey."), Gallery(pictures, 3)]
+    scales = "Each category has its own scale." if are_apart else "All maps share one scale."
+    return [Text(f"{scales} Areas with no figure are grey."), Gallery(pictures, 3)]
 
 
 def _limits(values: pd.DataFrame) -> tuple[float, float]:
@@ -149,14 +153,14 @@ def coefficients(subject: Subject) -> list[Block]:
     names = list(dict.fromkeys(name for table in tables.values() for name in table.index))
     if not names:
         return []
-    names.sort(key=lambda name: str(name).startswith(("sigma_", "spatial_share", "overdispersion")))
+    names.sort(key=lambda name: unscoped(str(name)).startswith(_NOT_COEFFICIENTS))
     rows = []
     for name in names:
         found = pd.DataFrame([table.reindex([name]).iloc[0] for table in tables.values()])
         show = rounding(found["se"] if (found["se"] > 0).any() else found["estimate"] / 10)
         rows.append([Cell(str(name)), *(with_interval(row, show) for row in found.itertuples())])
     caption = f"Estimates with {subject.intervals}s."
-    if any(str(name).startswith("sigma_") for name in names):
+    if any(unscoped(str(name)).startswith("sigma_") for name in names):
         caption += " Each sigma is a standard deviation."
     for name in tables:
         if scale := parameter_scale(subject.results[name]):

@@ -113,6 +113,7 @@ def subject_of(
     dimensions, shapes, touching = _dimensions(lineup), None, None
     if boundaries is not None:
         has_own_maps = dimensions is not None or lineup.rows.kind == "area_period"
+        has_own_maps |= lineup.rows.categories is not None
         if not has_own_maps and any(own_sizes(fit) is None for fit in lineup.results.values()):
             check_mappable(lineup.rows)
         areas = lineup.index.unique(dimensions.area if dimensions else 0)

@@ -1,5 +1,6 @@
 """What a fit rests on, as far as that can disclose a respondent. Every hook passes it on."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -32,6 +33,21 @@ UNKNOWN = Basis(False, None, None, ())
 def without_model(respondents: pd.Series | None) -> Basis:
     """For an estimator that has no coefficients."""
     return Basis(False, _fewest(respondents), np.inf, ())
+
+
+def most_guarded(bases: Sequence[Basis]) -> Basis:
+    """For a figure that is made from several fits, and has no coefficients."""
+
+    def least(counts: list[float | None]) -> float | None:
+        return min((count for count in counts if count is not None), default=None)
+
+    return Basis(
+        by_unit=any(basis.by_unit for basis in bases),
+        thinnest_row=least([basis.thinnest_row for basis in bases]),
+        rarest_category=least([basis.rarest_category for basis in bases]),
+        coefficients=(),
+        is_counted=all(basis.is_counted for basis in bases),
+    )
 
 
 def of_table(outcome: str) -> tuple[Estimand, Basis]:

@@ -14,6 +14,7 @@ from saeme_pymc.records import record
 Pooling = Literal["mean", "sum", "none", "unrecorded"]
 Bounds = tuple[float, float]
 
+QUOTIENT = "quotient"  # of derived sums, and its pooling is theirs
 _MEANS = ("mean", "proportion", "ratio", "head_count", "poverty_gap", "poverty_severity")
 _SUMS = ("total", "count")
 
@@ -56,6 +57,11 @@ class Estimand:
         """Whether the estimates are counts of a table, or were raked as such."""
         return self.statistic == "count" and self.change is None
 
+    @property
+    def is_quotient(self) -> bool:
+        """Whether rows pool only through what is above and below the line."""
+        return self.statistic == QUOTIENT or (self.change is not None and self.change.is_relative)
+
     def statistic_of(self, title: str) -> str:
         """A result's title for its outcome, with the statistic if that is all that it says."""
         if title != self.outcome or self.statistic is None:
@@ -70,6 +76,8 @@ class Estimand:
         # The share of trials that succeed is the mean of their outcomes, which a survey may list.
         if None in both or both in ({"mean", "proportion"}, set(_SUMS)):
             return True
+        if QUOTIENT in both:
+            return both <= {QUOTIENT, *_MEANS}
         return self.detail == other.detail and (len(both) == 1 or both == {"ratio", "proportion"})
 
 

@@ -20,6 +20,7 @@ from saeme_pymc.inputs.frames import as_pandas, as_series
 from saeme_pymc.inputs.kinds import ByLabel, Regions
 from saeme_pymc.inputs.labels import positions
 from saeme_pymc.inputs.table import Table
+from saeme_pymc.results.direct_shares import labelled_alike
 from saeme_pymc.results.result import Result, check_result
 from saeme_pymc.results.rows import Rows
 
@@ -124,6 +125,12 @@ class Lineup:
         return pd.DataFrame(values, self.index)
 
 
+def fewest(counts: Sequence[pd.Series | None], index: pd.Index) -> pd.Series | None:
+    """By row, the least of the counts that are known."""
+    known = [on_index(one, index, "a result") for one in counts if one is not None]
+    return pd.concat(known, axis=1).min(axis=1) if known else None
+
+
 def are_one(one: Result, other: Result) -> bool:
     """Two results that their user gave one outcome are taken to have it, whatever their columns."""
     first, second = one._context.estimand, other._context.estimand
@@ -137,7 +144,7 @@ def line_up(results: Results, truth: ByArea | None = None) -> Lineup:
     if isinstance(results, Compared):
         truth = results.truth if truth is None else truth
         results = results.results
-    named = _named(results)
+    named = labelled_alike(_named(results))
     first, index = next((name, result.estimates.index) for name, result in named.items())
     own = {}
     for name, result in named.items():

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from saeme_pymc.arrays import Bools
+from saeme_pymc.building.scopes import unscoped
 from saeme_pymc.errors import listing
 from saeme_pymc.notices import Notice
 from saeme_pymc.results.context import Context, Predictor
@@ -35,7 +36,13 @@ _TABLES_OF_DIRECT = (
     "residuals", "area_effects", "area_data", "prediction_error", "big_data", "sample_sizes",
 )  # fmt: skip
 _TABLES_OF_ESTIMATE = ("exceedance", "ranks")
-_TABLES_OF_CATEGORIES = ("transition", "covariates", "stepwise", "ignoring_errors")
+_TABLES_OF_CATEGORIES = (
+    "transition",
+    "covariates",
+    "stepwise",
+    "ignoring_errors",
+    "proportional_odds",
+)
 _TABLES_OF_WHOLE = (
     "criteria", "margins", "clusters", "national", "line", "residual_shape", "weights_test",
     "rank_weights", "cross_validation", "residual_tests", "smooths", "inequality",
@@ -45,7 +52,7 @@ _TABLES_OF_WHOLE = (
 _PROVENANCE = (
     "formula", "family", "transform", "modelled", "residuals", "options", "chosen", "seed",
     "sampler", "versions", "dimensions", "effects", "heavy_tails", "raked", "margins_from",
-    "indicator", "poststratified_by", "aggregated_to", "benchmark",
+    "indicator", "poststratified_by", "aggregated_to", "benchmark", "covariates",
 )  # fmt: skip
 # The priors are centred on the sample's mean, and a hash can confirm a guess at one number.
 _PROVENANCE_IF_NONE_THIN = ("priors", "data_hash")
@@ -60,6 +67,7 @@ _CONTEXT = (
 _CONTEXT_IF_NONE_THIN = ("predictor", "direct_moments", "effective_sizes")
 
 _VARIABLES = ("theta", "theta_unraked", "area_effect", "spatial_effect")  # and the parameters
+_COEFFICIENTS = ("beta", "threshold")
 _SAMPLER_STATISTICS = (
     "diverging", "tree_depth", "reached_max_treedepth", "n_steps", "step_size", "acceptance_rate",
 )  # fmt: skip
@@ -212,7 +220,7 @@ def _draws(
     posterior, predictor = groups["posterior"], None
     names = [name for name in (*context.parameters, *_VARIABLES) if name in posterior]
     if exposure.thin_category:
-        names = [name for name in names if name != "beta"]
+        names = [name for name in names if unscoped(name) not in _COEFFICIENTS]
     kept = {"posterior": posterior[list(dict.fromkeys(names))]}
     if isinstance(context.predictor, KeepsSample) and not exposure.thin_category:
         predictor, needed = context.predictor.without_sample(posterior, exposure.least) or (

@@ -8,11 +8,13 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from saeme_pymc.building.scopes import unscoped
 from saeme_pymc.errors import label_text
 from saeme_pymc.inputs.labels import coordinate
 from saeme_pymc.notices import Notice
 from saeme_pymc.results.container import flat_draws as flat_draws
 from saeme_pymc.results.result import Result
+from saeme_pymc.results.rows import Rows
 from saeme_pymc.results.summary import COLUMNS, from_draws
 
 if TYPE_CHECKING:
@@ -28,6 +30,13 @@ def with_draws(
     **changes: Any,
 ) -> Result:
     """The result for draws × rows. The likelihood is left out: it describes the fit."""
+    tree = with_theta(fit, draws, index, changes.get("_context", fit._context).rows)
+    estimates = from_draws(draws, index, fit.level).assign(**extras)
+    return fit._derive(notes, estimates=estimates, _tree=tree, **changes)
+
+
+def with_theta(fit: Result, draws: np.ndarray, index: pd.Index, rows: Rows) -> "xr.DataTree":
+    """The fit's posterior with other estimates."""
     import xarray as xr
 
     assert fit._tree is not None
@@ -36,15 +45,14 @@ def with_draws(
     if index.equals(fit.estimates.index):
         posterior = posterior.assign(theta=theta.copy(data=draws.reshape(theta.shape)))
     else:
-        dim = changes.get("_context", fit._context).rows.kind
+        dim = rows.kind
         values = draws.reshape(*theta.shape[:2], -1)
         new = xr.DataArray(values, dims=("chain", "draw", dim), coords={dim: coordinate(index)})
         posterior = posterior.drop_dims(theta.dims[2:]).assign(theta=new)
     groups = {"posterior": posterior}
     if "sample_stats" in fit._tree.children:
         groups["sample_stats"] = fit._tree["sample_stats"].to_dataset()
-    estimates = from_draws(draws, index, fit.level).assign(**extras)
-    return fit._derive(notes, estimates=estimates, _tree=xr.DataTree.from_dict(groups), **changes)
+    return xr.DataTree.from_dict(groups)
 
 
 def thinned(fit: Result, draws: int) -> Result:
@@ -81,7 +89,7 @@ def parameter_series(posterior: "xr.Dataset", names: Iterable[str]) -> dict[str,
             dims = zip(variable.dims[2:], place, strict=True)
             label = label_text(tuple(variable[dim].to_numpy()[i] for dim, i in dims))
             key = f"{name}[{label}]" if place else name
-            if name == "beta":
-                key = label
+            if unscoped(name) == "beta":
+                key = name.removesuffix("beta") + label
             series[key] = variable.to_numpy()[(slice(None), slice(None), *place)]
     return series

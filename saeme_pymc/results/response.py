@@ -4,13 +4,15 @@ Its units are microdata, and are in no public file. ``checks/scores`` reads it.
 """
 
 from dataclasses import replace
-from typing import Self
+from typing import Self, TypeVar
 
 import numpy as np
 import pandas as pd
 
-from saeme_pymc.arrays import Floats, Ints
+from saeme_pymc.arrays import Bools, Floats, Ints
 from saeme_pymc.records import record
+
+_Held = TypeVar("_Held", bound="Surveyed | Pull | Benchmarks | Response")
 
 
 @record("surveyed")
@@ -105,6 +107,26 @@ class Response:
             others=tuple(other.scaled(factor) for other in self.others),
         )
 
+    def of_rows(self, labels: pd.Index, index: pd.Index) -> Self:
+        """For some of its rows, under a new index, with only the units that lie in them."""
+        rows, units, moved = self.index.get_indexer(labels), self.units, self.benchmarks
+        pulls: tuple[Pull, ...] = ()
+        if units is not None:
+            place = np.full(len(self.index) + 1, -1)
+            place[rows] = np.arange(len(rows))
+            kept = place[units.row] >= 0
+            pulls = tuple(_taken(pull, kept) for pull in self.pulls)
+            units = replace(_taken(units, kept), row=place[units.row][kept])
+        return replace(
+            _taken(self, rows),
+            index=index,
+            units=units,
+            pulls=pulls,
+            benchmarks=moved
+            and replace(_taken(moved, moved.index.get_indexer(labels)), index=index),
+            others=tuple(other.of_rows(labels, index) for other in self.others),
+        )
+
     def of_totals(self, sizes: Floats) -> Self:
         """For each row's mean times its size."""
         units = self.units
@@ -117,3 +139,9 @@ class Response:
         """The region's figure is now fixed, so a row gives back its own share of any move."""
         kept = factor * (1 - benchmarks.slope * benchmarks.share)
         return replace(self.scaled(kept), benchmarks=benchmarks)
+
+
+def _taken(held: _Held, places: Ints | Bools) -> _Held:
+    """A record with part of each of its arrays."""
+    arrays = {name: x[places] for name, x in vars(held).items() if isinstance(x, np.ndarray)}
+    return replace(held, **arrays)  # type: ignore[arg-type]

@@ -33,6 +33,7 @@ class Rows:
     kind: RowKind = "area"
     table: Dimensions | None = None  # if the cells are the counts of a table by area
     periods: Periods | None = None  # if the index's last level is the period
+    categories: Hashable = None  # the level whose labels share out each area's units
 
     @property
     def noun(self) -> str:
@@ -44,8 +45,15 @@ class Rows:
         """Whether one column labels the rows, as a map needs. Groups may be regions."""
         return self.kind in ("area", "group")
 
+    def by_category(self, level: Hashable) -> "Rows":
+        """With each row cut into an outcome's categories."""
+        return Rows("cell", periods=self.periods, categories=level)
+
     def kept(self, names: Sequence[Hashable]) -> "Rows | None":
-        """The rows of a sum that keeps these columns, if the last of them is the period."""
+        """The rows of a sum that keeps these columns, if they end in a category or a period."""
+        if self.categories is not None and self.categories in names:
+            others = [name for name in names if name != self.categories]
+            return (self.kept(others) or Rows()).by_category(self.categories)
         if self.periods is None or list(names[-1:]) != [self.periods.labels.name]:
             return None
         kinds: dict[int, RowKind] = {1: "period", 2: "area_period"}

@@ -28,6 +28,7 @@ HOOKS = (
     "indicators",
     "true_covariate",
     "change",
+    "derive",
     "sample_sizes",
 )
 STREAMING = ("empirical_best", "indicators", "poststratify")  # they take a census by its path

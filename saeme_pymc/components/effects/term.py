@@ -1,8 +1,8 @@
 """A linear predictor is a sum of terms, each of them some columns times a block of coefficients.
 
 The same sum runs on tensors in a model and on arrays in a hook. A block's last axis goes with its
-columns. The axes before it are carried through, so they may be draws, or categories that each have
-a predictor. Another predictor, as for a noisy covariate, is the same sum with other coefficients.
+columns. The axes before it are carried through, so they may be draws. Another predictor, as for a
+category or a noisy covariate, is the same sum with other coefficients.
 """
 
 from collections.abc import Iterable

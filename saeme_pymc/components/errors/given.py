@@ -1,6 +1,6 @@
 """What readings of any kinds say of a sum of true values, and how likely those readings are."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -82,6 +82,22 @@ def given_readings(
         own = total([densities.normal(residual, variance, xp), seen.readings[j].log_gain])
         log_terms.append(seen.present(j, own))
     return Given(total(shifts), found.variance, total(log_terms))
+
+
+def root_of(
+    variance: Callable[[Sequence[float]], Value], terms: int, xp: Backend
+) -> list[list[Value]]:
+    """The columns of the true values' Cholesky factor, from the variance of any sum of them."""
+    alone, columns = np.eye(terms), list[list[Value]]()
+    own = [variance(row.tolist()) for row in alone]
+    for j in range(terms):
+        diagonal = xp.sqrt(xp.maximum(total([own[j], *(-(c[j] ** 2) for c in columns)]), 1e-14))
+        below = []
+        for i in range(j + 1, terms):
+            shared = (variance((alone[i] + alone[j]).tolist()) - own[i] - own[j]) / 2
+            below.append(total([shared, *(-c[i] * c[j] for c in columns)]) / diagonal)
+        columns.append([*[0.0] * j, diagonal, *below])
+    return columns
 
 
 def excess_variance(slopes: Sequence[Value], seen: Seen, truth: Truth) -> Value:

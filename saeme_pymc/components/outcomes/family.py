@@ -1,11 +1,12 @@
 """What must be written of the distribution of a unit's outcome. ``Likelihood`` is the rest."""
 
-from typing import TYPE_CHECKING, ClassVar, Protocol
+from typing import TYPE_CHECKING, ClassVar, Protocol, Self
 
 import numpy as np
 
 from saeme_pymc.arrays import Backend, Draws, Floats, Named, Value
 from saeme_pymc.components.outcomes.links import Link
+from saeme_pymc.inputs.formula import Formula
 from saeme_pymc.inputs.table import Table
 from saeme_pymc.inputs.trials import TrialsKeyword
 from saeme_pymc.numerics.normals import Hint, Normal, RoughFit
@@ -43,6 +44,10 @@ class Family(Protocol):
 
     def describe(self) -> str:
         """The likelihood, for ``print(model)``."""
+
+    def read(self, table: Table, formula: Formula) -> tuple[Self, Table]:
+        """The family with what it must know of the outcome, and the table with that as numbers."""
+        return self, table
 
     def variables(self, build: "Builder", rough: RoughFit) -> None:
         """Add its own parameters."""

@@ -7,6 +7,7 @@ from saeme_pymc.components.outcomes.arcsine import Arcsine
 from saeme_pymc.components.outcomes.bernoulli import Bernoulli
 from saeme_pymc.components.outcomes.beta_binomial import BetaBinomial
 from saeme_pymc.components.outcomes.binomial import Binomial
+from saeme_pymc.components.outcomes.categorical import Categorical
 from saeme_pymc.components.outcomes.family import Family
 from saeme_pymc.components.outcomes.gaussian import Gaussian
 from saeme_pymc.components.outcomes.identity import Identity
@@ -14,6 +15,7 @@ from saeme_pymc.components.outcomes.likelihood import Likelihood
 from saeme_pymc.components.outcomes.log import Log
 from saeme_pymc.components.outcomes.logit import Logit
 from saeme_pymc.components.outcomes.negative_binomial import NegativeBinomial
+from saeme_pymc.components.outcomes.ordinal import Ordinal
 from saeme_pymc.components.outcomes.poisson import Poisson
 from saeme_pymc.components.outcomes.quadrature import Quadrature
 from saeme_pymc.components.outcomes.robust import RobustGaussian
@@ -23,8 +25,9 @@ from saeme_pymc.inputs.trials import Trials, TrialsKeyword
 
 TransformName = Literal["log", "logit", "arcsine"]
 FamilyName = Literal[
-    "gaussian", "bernoulli", "binomial", "beta_binomial", "poisson", "negative_binomial"
-]
+    "gaussian", "bernoulli", "binomial", "beta_binomial", "poisson", "negative_binomial",
+    "categorical", "ordinal",
+]  # fmt: skip
 
 _TRANSFORMS: dict[str | None, Transform] = {
     transform.name: transform for transform in (Identity(), Log(), Logit(), Arcsine())
@@ -38,6 +41,8 @@ _FAMILIES: dict[str, Family] = {
         BetaBinomial(),
         Poisson(),
         NegativeBinomial(),
+        Categorical(),
+        Ordinal(),
     )
 }
 _ROBUST_FORMS: dict[str, Family] = {RobustGaussian.name: RobustGaussian()}

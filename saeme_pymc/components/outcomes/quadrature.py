@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from saeme_pymc.arrays import Backend, Draws, Floats, Named, Value
+from saeme_pymc.components.outcomes.bernoulli import Bernoulli
 from saeme_pymc.components.outcomes.family import Family
 from saeme_pymc.components.outcomes.likelihood import Likelihood, Residuals
 from saeme_pymc.components.outcomes.links import LOGIT
@@ -32,8 +33,9 @@ class Quadrature(Likelihood):
 
     def needs_matrix(self) -> str:
         """Only a normal outcome's shape is trusted to show the classes."""
-        if self.family.is_binary:
-            return "A mixture of binary outcomes is just another binary outcome"
+        if isinstance(self.family, Bernoulli):
+            kind = "binary" if self.family.is_binary else self.family.name
+            return f"A mixture of {kind} outcomes is just another {kind} outcome"
         return f"A mixture of {self.family.name} outcomes looks like any other overdispersion"
 
     def rough_fit(self, outcome: Floats, size: Floats, matrix: Floats) -> RoughFit:

@@ -7,8 +7,10 @@ import numpy as np
 import pandas as pd
 
 from saeme_pymc.arrays import Backend, Floats, Ints, Value
-from saeme_pymc.errors import InputError, listing
+from saeme_pymc.building.scopes import scopes_for
+from saeme_pymc.errors import InputError, label_text, listing
 from saeme_pymc.factories.table.clusters import Clustering
+from saeme_pymc.factories.table.covariates import TableCovariates
 from saeme_pymc.factories.table.earlier import Earlier
 from saeme_pymc.factories.table.likelihoods import Estimated, log_shares_of, multinomial
 from saeme_pymc.factories.table.survey import TableSurvey
@@ -35,12 +37,19 @@ class TableData:
     clustering: Clustering | None
     graph: Graph | None
     earlier: Earlier | None  # the fitted tables that are its margins
+    covariates: TableCovariates | None
 
     @property
     def parameters(self) -> tuple[str, ...]:
         """The variables that get rows in the result's parameters."""
         scales = ("sigma_area", "sigma_cell") if self.shared else ("sigma_cell",)
-        return scales if self.graph is None else (*scales, "spatial_share")
+        slopes = () if self.covariates is None else self.covariates.parameters(self.scopes)
+        return (*slopes, *scales, *(() if self.graph is None else ("spatial_share",)))
+
+    @property
+    def scopes(self) -> list[str]:
+        """Those of the contrasts' coefficients."""
+        return scopes_for(map(label_text, self.table.axes["category"][self.others]))
 
     @cached_property
     def others(self) -> Ints:

@@ -33,7 +33,9 @@ def describe(model: TableData, is_paper: bool) -> list[str]:
         )
     reference = label_text(data.axes["category"][model.reference])
     effects = "area effect + cell effect" if shared else "cell effect"
+    effects = effects if model.covariates is None else f"covariates + {effects}"
     lines.append(f"log-odds of p against {reference} = {centre} + {effects}")
+    lines += model.covariates.describe() if model.covariates else ()
     if shared:
         lines.append(f"area effect ~ {wide}, with sd sigma_area and {links}")
     spread = "a cell_precision for each group" if is_paper else f"sd sigma_cell and {links}"
@@ -56,12 +58,21 @@ def table_notes(model: TableData) -> list[Notice]:
     """Warn of estimated totals, and of areas with no sample."""
     data, notes = model.table, list(model.clustering.notes if model.clustering else ())
     notes += model.earlier.notes if model.earlier else ()
+    notes += model.covariates.notes if model.covariates else ()
     if model.survey_totals is not None and model.rake:
         notes.append(
             Notice(
                 "totals_estimated",
                 "No totals were given, so they were estimated by generalised raking over all areas "
                 "together. The estimates add up to them, and the intervals include their error.",
+            )
+        )
+    if not data.from_estimates and (data.sample.area_sizes > data.sample.counts.sum((1, 2))).any():
+        notes.append(
+            Notice(
+                "effective_counts",
+                "sample_count has fractions, and was taken as effective counts: each a share times "
+                "its effective sample size. For estimated numbers of people, pass estimate=.",
             )
         )
     unsampled = (data.sample.area_sizes == 0) & (data.census.sum(axis=1) > 0)

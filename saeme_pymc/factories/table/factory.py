@@ -11,6 +11,7 @@ from saeme_pymc.errors import InputError, check_choice, read_flag
 from saeme_pymc.factories.blueprint import Blueprint
 from saeme_pymc.factories.model import Model, finished
 from saeme_pymc.factories.table.clusters import with_clusters
+from saeme_pymc.factories.table.covariates import read_covariates
 from saeme_pymc.factories.table.data import TableData, check_size, read_reference
 from saeme_pymc.factories.table.describe import describe, table_notes
 from saeme_pymc.factories.table.earlier import check_totals, fits_in, given_first, read_earlier
@@ -46,6 +47,8 @@ def table(
     reference: Label | list[Label] = None,
     rake: bool = True,
     design: Design | None = None,
+    covariates: pd.DataFrame | None = None,
+    formula: str | None = None,
 ) -> Model:
     """Counts by area, census group and sampled category, coherent with the census.
 
@@ -79,7 +82,8 @@ def table(
         labels may start afresh in each area. The effective counts are divided by design effects,
         which ``tables["clusters"]`` shows, and those not sampled are taken to live in clusters too.
     sample_count
-        The column that says how many people a row of ``sample`` stands for.
+        The column that says how many people a row of ``sample`` stands for. Without ``weight`` and
+        ``cluster`` it may be an effective count: a direct share times its effective sample size.
     estimate, sample_size
         The columns of Horvitz–Thompson estimates of the cells and of each area's whole sample
         size, for the paper's Gaussian likelihood. Counts are better, if you have them.
@@ -99,6 +103,9 @@ def table(
         If false, the draws meet ``margins`` but are not raked to the totals.
     design
         A ``sae.Design``, in place of the keywords that name its columns.
+    covariates, formula
+        A table with a row for each area, and its terms, such as ``"~ claimants + me(rent,
+        se=rent_se)"``. Each category gets its own slopes, named as in ``unemployed::claimants``.
 
     Returns
     -------
@@ -176,9 +183,12 @@ def table(
         heavy_tails=heavy_tails,
         clustering=clustering,
         graph=None if neighbours is None else read_graph(neighbours, cells.axes["area"]),
+        covariates=read_covariates(covariates, formula, cells),
     )
     method = f"Table model with {effects} area effects"
     options: dict[str, object] = {"effects": effects, "heavy_tails": heavy_tails, "raked": rake}
+    if data.covariates is not None:
+        options |= {"covariates": formula, "covariates_hash": data.covariates.areas.digest()}
     if fits:
         options["margins_from"] = [fit.outcome for fit in fits]
     blueprint = Blueprint(

@@ -33,6 +33,14 @@ def rough_cells(data: TableData, paper_priors: bool) -> RoughCells:
     return RoughCells(data.against_reference(working), precision, is_weak)
 
 
+def between_areas(rough: RoughCells) -> list[Hint]:
+    """How far each area's log-odds lie from those of its groups in all areas."""
+    weights = np.maximum(rough.precision, 1e-9)
+    pooled = np.average(rough.log_odds, axis=2, weights=weights, keepdims=True)
+    gaps = np.average(rough.log_odds - pooled, axis=1, weights=weights)
+    return list(map(Hint, gaps, weights.sum(axis=1)))
+
+
 def area_hints(rough: RoughCells, means: Sequence[Value], cell_factor: Factor) -> list[Hint]:
     """What an area's groups together say about its shared effect."""
     hints = []

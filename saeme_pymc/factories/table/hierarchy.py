@@ -5,7 +5,7 @@
 
 Area a and census group g have the sample counts n_ag, and p_g is the group's distribution over
 all areas. The paper has no u, and a Wishart prior on each group's Σ_cell⁻¹. With neighbours, a
-part of u is spatial.
+part of u is spatial, and with covariates it has a regression for its mean.
 """
 
 from functools import partial
@@ -20,7 +20,7 @@ from saeme_pymc.components.effects.heavy_tailed import tail_factor
 from saeme_pymc.errors import label_text
 from saeme_pymc.factories.table.data import TableData
 from saeme_pymc.factories.table.effects import Factor, guided_effects, lkj_factor, wishart_factor
-from saeme_pymc.factories.table.guides import area_hints, cell_hints, rough_cells
+from saeme_pymc.factories.table.guides import area_hints, between_areas, cell_hints, rough_cells
 from saeme_pymc.factories.table.spatial import spatial_part
 from saeme_pymc.inputs.cross_table import shares
 
@@ -35,6 +35,8 @@ def hierarchy(data: TableData, priors: Priors) -> Builder:
     with new_model(priors) as build:
         build.dimensions({"contrast": contrasts, "group": axes["group"], "area": axes["area"]})
         mean = _group_log_odds(build, data)
+        if data.covariates is not None:
+            mean = _plus(mean, data.covariates.add(build, data.scopes, between_areas(rough)))
         if priors.is_paper:
             cell_factor = wishart_factor(build, "sigma_cell", len(labels))
         else:

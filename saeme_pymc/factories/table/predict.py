@@ -26,7 +26,7 @@ class TableHook:
 
     def findings(self, draws: Draws, rng: np.random.Generator) -> Findings:
         """The draws of every cell, before and after raking."""
-        table, earlier = self.data.table, self.data.earlier
+        table, earlier, covariates = self.data.table, self.data.earlier, self.data.covariates
         unraked, expected, log_likelihood = self._draw(draws["log_odds"], rng)
         theta, margins, estimated_totals, notes = coherent(self.data, unraked, expected)
         tables = {"margins": misses(margins, earlier, theta)}
@@ -47,6 +47,7 @@ class TableHook:
                 rows=table_rows(table.area, table.by, table.outcomes),
                 title=table.outcome,  # the result's also names the outcomes of earlier tables
                 graph=self.data.graph,
+                allows_for_errors=None if covariates is None else covariates.areas.have_errors,
                 margins=margins,
                 estimated_totals=estimated_totals,
                 shared_margins=[each.margin for each in earlier.shared] if earlier else (),

@@ -20,8 +20,10 @@ from saeme_pymc.components.outcomes.own_scale import OwnScale, moment_table
 from saeme_pymc.components.outcomes.reports import Reports
 from saeme_pymc.components.outcomes.spreads import Even, Spread
 from saeme_pymc.components.scales.scale import Scale, Unchanged
+from saeme_pymc.errors import InputError
+from saeme_pymc.files.batches import Source, lacks_column
 from saeme_pymc.inputs.readings import OUTCOME_SCORES
-from saeme_pymc.inputs.samples import Sample
+from saeme_pymc.inputs.samples import PopulationOptions, Sample
 from saeme_pymc.inputs.units import Units
 from saeme_pymc.records import record
 
@@ -100,6 +102,30 @@ class UnitData:
     def for_population(self, units: Units) -> "UnitData":
         """Ready to meet the rows of this whole population, in any parts."""
         return replace(self, effects=tuple(e.for_population(units) for e in self.effects))
+
+    def take(self, units: slice) -> "UnitData":
+        """Some of the sampled units, without their powers."""
+        sample = self.sample
+        some = replace(
+            sample, units=sample.units.take(units), outcome=sample.outcome[units], powers=None
+        )
+        return replace(self, sample=some, noisy=self.noisy.take(units))
+
+    def read_as(self, options: PopulationOptions) -> "UnitData":
+        """For a population that has its own count or labels."""
+        fitted, sample = self.sample, self.sample.read_as(options)
+        if sample.labels != fitted.labels and self.shares.from_population:
+            raise InputError(
+                f"The fit's shares rest on {fitted.labels} labels. Fit again with the new ones."
+            )
+        return replace(self, sample=sample)
+
+    def for_census(self, census: Source, options: PopulationOptions) -> "UnitData":
+        """The same, where a census may list the units that the fit's population counted."""
+        data = self.read_as(options)
+        if "count" not in options and lacks_column(census, data.sample.count):
+            return self.read_as(options | {"count": None})
+        return data
 
     @property
     def covariates(self) -> tuple[UnitCovariates, ...]:

@@ -8,10 +8,13 @@ from saeme_pymc.baselines.scales import Constants, ScaleName
 from saeme_pymc.building.priors import GivenPriors, Kind, Prior, Priors
 from saeme_pymc.components.covariates.shares import SharesName
 from saeme_pymc.components.effects.temporal import DynamicsName, dynamics_named
+from saeme_pymc.components.outcomes.categories import Categories
 from saeme_pymc.components.outcomes.named import FamilyName, trials_of
 from saeme_pymc.errors import check_choice
 from saeme_pymc.factories.model import Model
 from saeme_pymc.factories.unit.build.model import build
+from saeme_pymc.factories.unit.categories.build import build_categories
+from saeme_pymc.factories.unit.categories.choose import choose_categories
 from saeme_pymc.factories.unit.choose.choices import choose
 from saeme_pymc.factories.unit.choose.outcome import OutcomeOptions, ResidualsName, asked_family
 from saeme_pymc.factories.unit.read import DESIGN_PARTS, read
@@ -99,7 +102,9 @@ def unit_level(
         That of ``mc(y)`` is ``[[specificity, 1 - specificity], [1 - sensitivity, sensitivity]]``.
     family
         ``"gaussian"`` or ``"bernoulli"``; ``"binomial"`` or ``"beta_binomial"`` with ``trials``;
-        ``"poisson"`` or ``"negative_binomial"``, with or without ``exposure``.
+        ``"poisson"`` or ``"negative_binomial"``, with or without ``exposure``. With
+        ``"categorical"``, or ``"ordinal"`` for an ordered ``Categorical`` or numbers, the estimates
+        are each category's share, indexed by the area and the outcome.
     priors
         Priors by parameter name, ``"horseshoe"`` or ``"paper"``. A matrix's is ``transition[z]``:
         ``{"dist": "Dirichlet", "a": counts, "band": 1}``, where zeros are structural.
@@ -212,4 +217,6 @@ def unit_level(
     unused = unused_notes(design, "unit_level", DESIGN_PARTS)
     unused += unused_population_notes(listed, "unit_level")
     inputs = inputs._replace(notes=inputs.notes + unused)
+    if isinstance(inputs.family, Categories):
+        return build_categories(inputs, choose_categories(inputs, inputs.family, shares), given)
     return build(inputs, choose(inputs, options, shares), given)

@@ -121,6 +121,7 @@ def read(
 ) -> Inputs:
     """``unit_level`` describes the arguments."""
     raw, parsed = table_of(frame, "sample", area), parse(formula)
+    family, raw = family.read(raw, parsed)
     sources = checked_validation(validation, parsed)
     stated = transition.get(parsed.outcome) if isinstance(transition, Mapping) else None
     reported = read_reported(parsed, raw, family, sources, stated)

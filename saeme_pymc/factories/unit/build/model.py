@@ -1,8 +1,11 @@
 """From what was read and chosen to the model that the user holds."""
 
+from collections.abc import Mapping
 from copy import deepcopy
 from dataclasses import replace
 from functools import partial
+
+import pandas as pd
 
 from saeme_pymc.building.priors import Priors
 from saeme_pymc.errors import InputError, listing
@@ -35,10 +38,25 @@ def _with_errors_times(inputs: Inputs, choices: Choices, priors: Priors, factor:
 
 
 def _built(inputs: Inputs, choices: Choices, priors: Priors) -> Model:
-    data, sample = choices.data, choices.data.sample
+    data = choices.data
+    blueprint = blueprint_of(inputs, data, choices.tables, choices.notes, priors, UnitFindings)
+    built = variables(data, priors)
+    return finished(built.model, blueprint, built.shortcuts)
+
+
+def blueprint_of(
+    inputs: Inputs,
+    data: UnitData,
+    tables: Mapping[str, pd.DataFrame],
+    notes: list[Notice],
+    priors: Priors,
+    findings: type[UnitFindings],
+) -> Blueprint:
+    """All but the variables. The ``tables`` and ``notes`` came of choosing the components."""
+    sample = data.sample
     _check_terms(data)
     target = None if inputs.population is None else merged_target(inputs.population, data)
-    notes = inputs.notes + target_notes(target, sample) + choices.notes
+    notes = inputs.notes + target_notes(target, sample) + notes
     if (
         data.categories.columns
         and data.shares.known is not None
@@ -50,12 +68,12 @@ def _built(inputs: Inputs, choices: Choices, priors: Priors) -> Model:
                 "The prior for sigma_share is not used, since the shares are held.",
             )
         )
-    hook = UnitFindings(data, target, inputs.table.frame.index)
+    hook = findings(data, target, inputs.table.frame.index)
     unknown_matrix = bool(data.categories.concentrations)
     levels = sum(len(effect.grouping.sampled) for effect in data.effects[1:])
     per_area = 4 + 5 * (len(data.categories.classes) - 1)
     scales = (effect.parameters for effect in data.effects)
-    blueprint = Blueprint(
+    return Blueprint(
         method=title(data),
         outcome=sample.design.formula.estimated,
         hierarchy=describe(data),
@@ -66,7 +84,7 @@ def _built(inputs: Inputs, choices: Choices, priors: Priors) -> Model:
             *data.noisy.parameters,
             *(() if data.reports is None else data.reports.parameters),
         ),
-        tables=choices.tables,
+        tables=tables,
         constants=data.scale.constants,
         notes=notes,
         provenance={
@@ -79,8 +97,6 @@ def _built(inputs: Inputs, choices: Choices, priors: Priors) -> Model:
         correlated=unknown_matrix or data.likelihood.has_ridges or bool(data.noisy.models),
         remedy=_MATRIX_REMEDY if unknown_matrix else data.likelihood.remedy,
     )
-    built = variables(data, priors)
-    return finished(built.model, blueprint, built.shortcuts)
 
 
 def _check_terms(data: UnitData) -> None:

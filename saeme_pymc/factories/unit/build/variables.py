@@ -5,8 +5,9 @@ from functools import partial
 
 import pytensor.tensor as pt
 
+from saeme_pymc.arrays import Value
 from saeme_pymc.building.builder import Builder, new_model
-from saeme_pymc.building.laws import LogDensity
+from saeme_pymc.building.laws import Draw, LogDensity
 from saeme_pymc.building.priors import Priors
 from saeme_pymc.components.effects.effect import Effect, add_effect
 from saeme_pymc.factories.unit.build.collapsed import collapsed_density
@@ -25,21 +26,30 @@ from saeme_pymc.numerics.normals import Hint
 
 def variables(data: UnitData, priors: Priors) -> Builder:
     """The regression, the model of the true covariates, and the likelihood of both."""
-    units = data.sample.units
+    sample = data.sample
     with new_model(priors) as build:
-        _regression(build, data)  # δ, γ, β, u and v
-        data.spread.variables(build, units)
-        data.noisy.variables(build, data.given_outcomes.sample.units, data.sample.power)  # w
-        data.categories.variables(build, units)  # p
-        data.shares.variables(build, units)  # π
+        add_regression(build, data)  # δ, γ, β, u and v
+        data.spread.variables(build, sample.units)
+        add_covariates(build, data)
         if data.reports is not None:
-            data.reports.variables(build, units, data.sample.power)
-        _likelihood(build, data)
+            data.reports.variables(build, sample.units, sample.power)
+        data.likelihood.derived(build, partial(mixture_of, data, sample.units, build.named, pt))
+        log_slope = data.scale.log_slope(sample.recorded) @ sample.power
+        both = collapsed_density(data, build.named) + log_slope
+        density, draw = partial(recorded_density, data, xp=pt), partial(draw_outcomes, data)
+        observe(build, data, both, density, draw)
     return build
 
 
-def _regression(build: Builder, data: UnitData) -> None:
-    """The coefficients and the effects, in the order in which the guide leads the sampler."""
+def add_covariates(build: Builder, data: UnitData) -> None:
+    """The model of the true covariates, and of their errors."""
+    data.noisy.variables(build, data.given_outcomes.sample.units, data.sample.power)  # w
+    data.categories.variables(build, data.sample.units)  # p
+    data.shares.variables(build, data.sample.units)  # π
+
+
+def add_regression(build: Builder, data: UnitData) -> None:
+    """The family's parameters, then the coefficients and effects in the order of their guide."""
     sample, names = data.sample, data.sample.design.names
     rough = data.likelihood.rough_fit(sample.outcome, sample.units.size, sample.units.matrix)
     guide = guide_for(data)
@@ -68,12 +78,11 @@ def _sampling_error(build: Builder, effect: Effect, spread: float) -> None:
         build.normal(effect.variable, prior, Hint(0.0, 0.0), grouping.dim)
 
 
-def _likelihood(build: Builder, data: UnitData) -> None:
-    """y given z and s, and then z and s. The sampler takes both at once, which is quicker."""
+def observe(
+    build: Builder, data: UnitData, both: Value, log_density: LogDensity, draw: Draw
+) -> None:
+    """y given z and s, and then z and s. The sampler takes ``both`` at once, which is quicker."""
     y, family = data.sample.recorded, data.family
-    data.likelihood.derived(build, partial(mixture_of, data, data.sample.units, build.named, pt))
-    both = collapsed_density(data, build.named) + data.scale.log_slope(y) @ data.sample.power
-
     build.dimensions({"unit": range(len(y))})
     if terms := written_terms(data):
         build.dimensions({"written_term": terms})
@@ -83,8 +92,8 @@ def _likelihood(build: Builder, data: UnitData) -> None:
         "unit",
         title=family.name,
         inputs=build.variables_in(both),
-        log_density=_powered(data, partial(recorded_density, data, xp=pt)),
-        draw=partial(draw_outcomes, data),
+        log_density=_powered(data, log_density),
+        draw=draw,
         shortcut=both,
     )
     if terms:

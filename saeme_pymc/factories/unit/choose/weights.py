@@ -47,9 +47,13 @@ class Weighting(NamedTuple):
 
 
 def weighting(
-    sample: Sample, family: Family, effects: Sequence[Effect], population: Units | None
+    sample: Sample,
+    family: Family,
+    effects: Sequence[Effect],
+    population: Units | None,
+    fitted: Sample | None = None,
 ) -> Weighting:
-    """Equal weights without clusters change nothing."""
+    """Equal weights without clusters change nothing. The pilot may fit another outcome."""
     if sample.survey is None:
         return Weighting(None, (), {}, [])
     # Over time each period is weighted by itself, so there an area is an area in a period.
@@ -64,7 +68,7 @@ def weighting(
         return Weighting(None, clusters, {}, [])
 
     powers = relative / _design_effects(area, relative)[area]
-    working = working_of(replace(whole, powers=powers), family, (*effects, *clusters))
+    working = working_of(replace(fitted or whole, powers=powers), family, (*effects, *clusters))
     error = _weighting_error(sample, relative, working)
     if whole.periods is not None:
         error = error.on(Grouping("weighting", whole.units.groups[CELLS].levels, CELLS))

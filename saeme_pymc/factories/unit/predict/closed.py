@@ -1,5 +1,6 @@
 """Means and totals of a population from the moments of its units, with none simulated."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -22,6 +23,7 @@ from saeme_pymc.files.batches import BATCH_ROWS, batches_of
 from saeme_pymc.inputs.groupings import Coded
 from saeme_pymc.inputs.populations import require_labels
 from saeme_pymc.inputs.units import Units
+from saeme_pymc.results.context import GroupMeans
 
 
 def in_closed_form(
@@ -32,6 +34,12 @@ def in_closed_form(
     rng: np.random.Generator,
 ) -> Found:
     """``fitted`` has the denominators of the fit's own population."""
+    target, by = census_target(data, draws, request)
+    return by_indicator(group_means(data, target, by, fitted, draws, rng), request)
+
+
+def census_target(data: UnitData, draws: Draws, request: Request) -> tuple[Target, Sequence[str]]:
+    """The population in as few rows as will do, and the columns of its groups."""
     sample, area = data.sample, str(data.sample.units.areas.name)
     needs = needs_of(sample, request.columns)
     first, by = with_groups(next(batches_of(request.population, needs, False)), request.by, area)
@@ -42,7 +50,11 @@ def in_closed_form(
             if name in by or (sample.count in (None, 1) and first.has(name)):
                 first.labels(name)
         target = merged_target(read_listed(first.frame, sample, whole=False, by=by), data)
-    means = group_means(data, target, by, fitted, draws, rng)
+    return target, by
+
+
+def by_indicator(means: GroupMeans, request: Request) -> Found:
+    """The means, or the totals that follow from them."""
     size = np.asarray(means.extras["size"], float)
     extras = {name: x * size if "direct" in name else x for name, x in means.extras.items()}
     response = means.response and means.response.of_totals(size)

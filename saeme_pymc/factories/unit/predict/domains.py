@@ -49,7 +49,7 @@ def draw_domains(
                 mixture = mixture_of(means.rows, rows.units, some, np)
                 posterior = _class_posterior(means.rows, mixture, some)
                 probabilities += posterior.sum(axis=0) / count
-                drawn = Classes(mixture, _class_counts(posterior, rows.units.count, for_units))
+                drawn = Classes(mixture, class_counts(posterior, rows.units.count, for_units))
                 if target is not None and isinstance(reported := means.rows.likelihood, OfReports):
                     totals = reported.true_totals(
                         rows.outcome, mixture, drawn.counts, some, for_units
@@ -66,7 +66,8 @@ def _class_posterior(data: UnitData, mixture: Mixture, draws: Draws) -> Floats:
     return np.exp(densities.normalise(mixture.log_weight + evidence, np))
 
 
-def _class_counts(posterior: Floats, count: Floats, rng: np.random.Generator) -> Floats:
+def class_counts(posterior: Floats, count: Floats, rng: np.random.Generator) -> Floats:
+    """Draws × classes × rows: how many of each row's units are drawn to be in each."""
     if posterior.shape[1] == 1:
         return posterior * count
     if count.max() == 1:

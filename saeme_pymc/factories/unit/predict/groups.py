@@ -1,9 +1,11 @@
 """The means of any groups of a population, from those of the parts that they cut areas into."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from saeme_pymc.arrays import Bools, Draws, Floats, Ints
 from saeme_pymc.baselines.sample_means import direct_columns
@@ -19,6 +21,37 @@ from saeme_pymc.numerics.groups import membership
 from saeme_pymc.results.context import GroupMeans
 
 
+class Groups(NamedTuple):
+    """Groups of a population's parts, and the sampled units in them."""
+
+    levels: pd.Index
+    sizes: Floats
+    pooling: sparse.csr_array  # groups × parts, for their means
+    included: Bools  # the sampled units that the population is taken to hold
+    target: Target  # with only those
+    sampled: Coded | None  # each sampled unit's group, if they can be placed
+
+
+def grouped(data: UnitData, target: Target, by: Sequence[str], fitted: pd.Series | None) -> Groups:
+    """``fitted`` has the denominators of the fit's own population, which holds the sample."""
+    parts, amounts = target.units.domains.levels, target.units.denominators
+    groups = crossed([_level(parts, name) for name in by])
+    sizes = np.bincount(groups.codes, amounts)
+    if not sizes.all():
+        empty = counted(groups.levels[sizes == 0], "group")
+        raise InputError(f"The population has no trials or exposure in {empty}. Remove those rows.")
+    included = _holds_sample(data, target, fitted)[data.sample.units.area]
+    codes = np.where(target.sampled >= 0, groups.codes[target.sampled], -1)
+    return Groups(
+        groups.levels,
+        sizes,
+        membership(groups.codes, len(sizes)) * (amounts / sizes[groups.codes]),
+        included,
+        target._replace(sampled=np.where(included, target.sampled, -1)),
+        Coded(groups.levels, codes) if (codes >= 0).any() else None,
+    )
+
+
 def group_means(
     data: UnitData,
     target: Target,
@@ -27,25 +60,17 @@ def group_means(
     draws: Draws,
     rng: np.random.Generator,
 ) -> GroupMeans:
-    """``fitted`` has the denominators of the fit's own population, which holds the sample."""
-    sample, parts, amounts = data.sample, target.units.domains.levels, target.units.denominators
-    groups = crossed([_level(parts, name) for name in by])
-    sizes = np.bincount(groups.codes, amounts)
-    if not sizes.all():
-        empty = counted(groups.levels[sizes == 0], "group")
-        raise InputError(f"The population has no trials or exposure in {empty}. Remove those rows.")
-    included = _holds_sample(data, target, fitted)[sample.units.area]
-    placed = target._replace(sampled=np.where(included, target.sampled, -1))
-    means = draw_domains(data, placed, draws, rng).theta
-    theta = means @ (membership(groups.codes, len(sizes)) * (amounts / sizes[groups.codes])).T
-
+    """With the direct estimates beside them, where the sample can be placed."""
+    sample, groups = data.sample, grouped(data, target, by, fitted)
+    theta, sizes = (
+        draw_domains(data, groups.target, draws, rng).theta @ groups.pooling.T,
+        groups.sizes,
+    )
     extras: dict[str, Floats | Ints] = {}
     respondents, response = None, None
-    if (target.sampled >= 0).any():
-        codes = np.where(target.sampled >= 0, groups.codes[target.sampled], -1)
-        sampled = Coded(groups.levels, codes)
+    if (sampled := groups.sampled) is not None:
         extras, respondents = direct_columns(sample, sampled, sizes), sample.respondents(sampled)
-        response = response_of_means(data, draws, theta, sampled, extras, sizes, included)
+        response = response_of_means(data, draws, theta, sampled, extras, sizes, groups.included)
     notes = target_notes(target, sample)
     if fitted is None and not data.is_exact:  # its classes have met no population
         notes += overall_notes(theta, extras)

@@ -34,7 +34,6 @@ from saeme_pymc.factories.unit.predict.response import response_of_means
 from saeme_pymc.factories.unit.predict.sampleless import needed_draws, without_sample
 from saeme_pymc.factories.unit.predict.true_values import true_values
 from saeme_pymc.factories.unit.read import read_listed
-from saeme_pymc.files.batches import lacks_column
 from saeme_pymc.hooks.covariates import TrueCovariate
 from saeme_pymc.inputs.groupings import Coded
 from saeme_pymc.inputs.samples import POPULATION_KEYWORDS, PopulationOptions, Sample
@@ -83,7 +82,7 @@ class UnitHook:
     ) -> Result:
         """The means of another population. Its sampled areas include their sampled units."""
         assert fit._tree is not None
-        data = self._read_as(options)
+        data = self.data.read_as(options)
         listed = read_listed(new_areas, data.sample, whole=False, name="new_areas")
         target = merged_target(listed, data)
         sample, draws = self.data.sample, flat_draws(fit._tree["posterior"])
@@ -104,9 +103,7 @@ class UnitHook:
         self, draws: Draws, request: Request, options: PopulationOptions, rng: np.random.Generator
     ) -> Found:
         """The indicators of each group of a population."""
-        data = self._read_as(options)
-        if "count" not in options and lacks_column(request.population, data.sample.count):
-            data = self._read_as(options | {"count": None})
+        data = self.data.for_census(request.population, options)
         if request.has_closed_form:
             return in_closed_form(data, draws, request, self.denominators, rng)
         return simulated(data, draws, request, rng)
@@ -133,11 +130,7 @@ class UnitHook:
     def log_likelihood(self, draws: Draws, units: slice) -> Floats:
         """Draws × those sampled units."""
         sample = self.data.sample
-        some = replace(
-            sample, units=sample.units.take(units), outcome=sample.outcome[units], powers=None
-        )
-        noisy = self.data.noisy.take(units)
-        data, row = distinct(replace(self.data, sample=some, noisy=noisy))
+        data, row = distinct(self.data.take(units))
         values = np.empty((len(draws["beta"]), len(row)))
         for block in blocks(len(values), len(row) * len(data.categories.classes)):
             values[block] = outcome_density(data, data.sample.outcome, draws_in(draws, block), np)[
@@ -161,14 +154,6 @@ class UnitHook:
         totals = group_sums(rows.codes, (outcomes * weighted.count).T, len(rows.levels)).T
         amounts = np.where(weighted.denominators > 0, weighted.denominators, np.nan)
         return pd.DataFrame(totals / amounts, columns=rows.levels).dropna(axis=1)
-
-    def _read_as(self, options: PopulationOptions) -> UnitData:
-        fitted, sample = self.data.sample, self.data.sample.read_as(options)
-        if sample.labels != fitted.labels and self.data.shares.from_population:
-            raise InputError(
-                f"The fit's shares rest on {fitted.labels} labels. Fit again with the new ones."
-            )
-        return replace(self.data, sample=sample)
 
 
 @record("sampleless_hook")
@@ -278,7 +263,7 @@ class UnitFindings:
                 sampling_variance="unit_means",
                 model_variances=variances,
                 rate_of_units=data.family.is_binary and sample.survey is None,
-                likelihood_weights=_likelihood_hash(data),
+                likelihood_weights=likelihood_hash(data),
                 own_composition=self.target is None,
                 unit_sd=float(draws["sigma_unit"].mean()) if "sigma_unit" in draws else None,
                 normal_unit_residuals=data.likelihood.is_linear,
@@ -321,7 +306,7 @@ def _for_prediction(data: UnitData, draws: Draws, rng: np.random.Generator) -> U
     return replace(data, scale=data.scale.matched(predicted, weights))
 
 
-def _likelihood_hash(data: UnitData) -> str | None:
+def likelihood_hash(data: UnitData) -> str | None:
     """Log-likelihoods can be compared only under the same weights and the same normal scores."""
     powers = None if data.sample.powers is None else data.sample.powers.round(9)
     scores = None if data.scale.has_density else data.sample.outcome.round(9)

@@ -15,7 +15,9 @@ from saeme_pymc.notices import Notice
 _ALARM = 0.01
 
 
-def overall_notes(theta: Floats, beside: Mapping[str, Floats | Ints]) -> list[Notice]:
+def overall_notes(
+    theta: Floats, beside: Mapping[str, Floats | Ints], tests: int = 1
+) -> list[Notice]:
     """Warn of a gap beyond chance, given draws × areas and their direct estimates' columns.
 
     Areas count by their sample sizes, which makes the survey's figure nearly its most precise. The
@@ -30,7 +32,7 @@ def overall_notes(theta: Floats, beside: Mapping[str, Floats | Ints]) -> list[No
     of_survey = share**2 @ np.where(known, variance, of_one_unit / n)
     error = float(np.sqrt(np.maximum(of_survey, draws.var())))  # a few areas' variances may be zero
     gap, freedom = abs(draws.mean() - survey), max(n.sum() - len(n), len(n) - 1, 1)
-    if gap <= stats.t.isf(_ALARM / 2, freedom) * error + 1e-9 * abs(survey):
+    if gap <= stats.t.isf(_ALARM / 2 / tests, freedom) * error + 1e-9 * abs(survey):
         return []
     return [
         Notice(

@@ -23,7 +23,7 @@ from saeme_pymc.results.response import Pull, Response
 
 # A slope's Monte Carlo error has a mean of zero, so that many areas need few draws.
 _VALUES, _FEWEST_DRAWS, _MOST_DRAWS = 500_000, 50, 1000
-_FITTED_DRAWS = 20
+FITTED_DRAWS = 20
 
 
 def response_of_means(
@@ -61,11 +61,8 @@ def clusters_return(sample: Sample) -> bool:
     return parents_of(sample.survey.primary, period) is None
 
 
-def fitted_values(data: UnitData, draws: Draws) -> tuple[Floats, Floats]:
-    """On the model's scale and the outcome's, without the effects that came with the unit.
-
-    Those are the effects of its cluster, and of any other group within its area.
-    """
+def without_own_effects(data: UnitData) -> UnitData:
+    """Less the effects that came with a unit: its cluster's, and any group's within its area."""
     units, (own, *others) = data.sample.units, data.of_population.effects
     shared = [
         effect
@@ -73,8 +70,18 @@ def fitted_values(data: UnitData, draws: Draws) -> tuple[Floats, Floats]:
         if not isinstance(columns := effect.columns(units), ByLevel)
         or parents_of(columns.group.codes, units.area) is None
     ]
-    data, few = replace(data, effects=(own, *shared)), spaced(draws, _FITTED_DRAWS)
-    mixture = mixture_of(data, units, few, np)
+    return replace(data, effects=(own, *shared))
+
+
+def draws_for_slopes(width: int) -> int:
+    """How many to use, if each takes so many numbers."""
+    return min(max(_VALUES // width, _FEWEST_DRAWS), _MOST_DRAWS)
+
+
+def fitted_values(data: UnitData, draws: Draws) -> tuple[Floats, Floats]:
+    """On the model's scale and the outcome's, without the effects that came with the unit."""
+    data, few = without_own_effects(data), spaced(draws, FITTED_DRAWS)
+    mixture = mixture_of(data, data.sample.units, few, np)
     residuals = data.likelihood.residuals(data.sample.outcome, mixture, few)
     return residuals.fitted, on_own_scale(data, residuals, mixture, few).fitted
 
@@ -85,7 +92,7 @@ def pull_on_posterior(
     """``theta`` is draws × rows, and ``row`` each unit's, or −1."""
     sample = data.sample
     outcome, width = sample.outcome, len(row) * len(data.categories.classes)
-    some = spaced({**draws, "theta": theta}, np.clip(_VALUES // width, _FEWEST_DRAWS, _MOST_DRAWS))
+    some = spaced({**draws, "theta": theta}, draws_for_slopes(width))
     centred, products = some["theta"] - some["theta"].mean(axis=0), np.zeros(len(row))
     # A binary outcome has no density between its two values.
     other = 1 - outcome if data.family.is_binary else fitted

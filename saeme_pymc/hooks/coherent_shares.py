@@ -1,0 +1,141 @@
+"""Shares that agree with published figures for each category, and still sum to one."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from saeme_pymc.arrays import Floats, Ints
+from saeme_pymc.errors import InputError, listing
+from saeme_pymc.inputs.cells import numbers_by_area
+from saeme_pymc.inputs.frames import as_series
+from saeme_pymc.inputs.groupings import Coded, crossed
+from saeme_pymc.notices import Notice
+from saeme_pymc.numerics.blocks import blocks
+from saeme_pymc.numerics.groups import membership
+from saeme_pymc.results.categories import Layout, crossed_with, layout_of
+from saeme_pymc.results.result import Result
+
+_ROUNDED = 0.005  # for each category: how far a target's shares may be from summing to one
+_STEPS, _SETTLED = 2000, 1e-11
+
+
+def target_layout(fit: Result, regions: Coded | None) -> tuple[Layout, Layout, Ints]:
+    """The result's layout, that of its targets, and each of its domains' place in that."""
+    rows = fit._context.rows
+    own = layout_of(fit.estimates.index, rows.categories)
+    parts = [] if regions is None else [regions.take(own.rows[:, 0])]
+    if rows.periods is not None:
+        codes, labels = own.domains.get_level_values(-1).factorize()
+        parts.append(Coded(labels.rename(own.domains.names[-1]), codes))
+    if not parts:
+        index, whole = own.labels, pd.Index(["all areas"], name="region")
+        places = np.arange(len(index))[None]
+        return own, Layout(index, whole, index, places), np.zeros(len(own.domains), dtype=np.intp)
+    groups = crossed(parts)
+    return own, crossed_with(groups.levels, own.labels, rows.periods is not None), groups.codes
+
+
+def by_target(value: object, targets: Layout, name: str) -> Floats:
+    """Regions × categories, from a Series, a mapping, or a frame with a column a category."""
+    names = list(targets.index.names)
+    value = as_series(value, names)
+    if isinstance(value, pd.DataFrame):
+        value = value.rename_axis(columns=targets.labels.name).stack()
+    given = pd.Series(value) if isinstance(value, pd.Series | Mapping) else None
+    if given is None or given.index.nlevels != len(names):
+        raise InputError(
+            f"Shares are benchmarked category by category, so {name} must be a Series or a "
+            f"mapping by {' and '.join(map(str, names))}."
+        )
+    if len(names) > 1 and set(given.index.names) == set(names):
+        given = given.reorder_levels(names)
+    return numbers_by_area(given, targets.index, name)[targets.rows]
+
+
+def summing_to_one(goal: Floats, targets: Layout) -> tuple[Floats, list[Notice]]:
+    """Published shares are rounded, and so may miss by a little."""
+    sums = goal.sum(axis=1)
+    if (off := np.abs(sums - 1) > _ROUNDED * goal.shape[1]).any():
+        raise InputError(
+            f"The target's shares sum to {listing(sums[off].round(4))} for "
+            f"{listing(targets.domains[off])}, and not to one. Give proportions. For counts of "
+            "people, use rake."
+        )
+    if (edge := (goal <= 0).any(axis=1)).any():
+        raise InputError(
+            f"The target has a share of zero or less for {listing(targets.domains[edge])}. Every "
+            "area there would have to equal it. Benchmark to the figures of a larger region."
+        )
+    if np.allclose(sums, 1, 0, 1e-9):
+        return goal / sums[:, None], []
+    text = f"The target's shares miss one by up to {np.abs(sums - 1).max():.2g}, and were scaled."
+    return goal / sums[:, None], [Notice("shares_rescaled", text)]
+
+
+def share_draws(goal: Floats, error: Floats, count: int, rng: np.random.Generator) -> Floats:
+    """Draws × regions × categories: normal, with these standard errors and a sum of one.
+
+    They are independent normals given their sum, whose variances d solve d − d²/Σd = se². Three
+    categories or fewer have no other covariance. With more, this is the most nearly independent.
+    """
+    if (2 * error.max(axis=1) > 1.1 * error.sum(axis=1)).any():
+        raise InputError(
+            "The errors of shares sum to zero, so those in target_se cannot all hold: one is above "
+            "all the others together. Give each category's own standard error."
+        )
+    wanted, d = error**2, error**2
+    for _ in range(_STEPS):
+        d = wanted + d**2 / np.maximum(d.sum(axis=1, keepdims=True), 1e-300)
+    noise = rng.standard_normal((count, *goal.shape))
+    free = (noise - noise.mean(axis=0)) * np.sqrt(d)
+    moves = free - d * free.sum(axis=2, keepdims=True) / np.maximum(d.sum(axis=1)[:, None], 1e-300)
+    draws = goal + moves
+    if (draws <= 0).any():
+        raise InputError(
+            "target_se is so large that draws of a share would be negative. Give it on the scale "
+            "of the shares, or benchmark to more precise figures, such as those of a larger region."
+        )
+    return draws
+
+
+def fitted_shares(
+    shares: Floats, weights: Floats, region: Ints, goals: Floats, targets: Layout
+) -> Floats:
+    """Iterative proportional fitting of draws × domains × categories, to each draw's goals."""
+    pooling = membership(region, goals.shape[1]) * weights
+    fitted = np.empty(shares.shape)
+    for block in blocks(len(shares), shares[0].size):
+        values, goal = shares[block].transpose(1, 0, 2).copy(), goals[block].transpose(1, 0, 2)
+        for _ in range(_STEPS):
+            means = (pooling @ values.reshape(len(values), -1)).reshape(goal.shape)
+            if not (off := np.abs(means - goal).max(axis=(1, 2)) > _SETTLED).any():
+                break
+            values *= (goal / np.maximum(means, 1e-300))[region]
+            values /= values.sum(axis=2, keepdims=True)
+        else:
+            raise InputError(
+                f"The shares cannot reach the target for {listing(targets.domains[off])}, since "
+                "some draws have too few areas with anybody in a category. Use larger regions."
+            )
+        fitted[block] = values.transpose(1, 0, 2)
+    return fitted
+
+
+def as_counts(fit: Result, sizes: Floats) -> Result:
+    """Shares as the numbers of people in a plain table of cells."""
+    assert fit._tree is not None
+    tree, theta = fit._tree.copy(), fit._tree["posterior"].to_dataset()["theta"]
+    tree["posterior"]["theta"] = theta * sizes.reshape(theta.shape[2:])
+    old = fit._context
+    estimand = replace(old.estimand, pooling="sum", has_sizes=False, bounds=(0.0, np.inf))
+    context = replace(old, estimand=estimand, rows=replace(old.rows, categories=None))
+    return replace(fit, _tree=tree, _context=context)
+
+
+def area_margin(fit: Result, count: str) -> pd.DataFrame:
+    """The margin that makes each area's categories add up to its size."""
+    layout = layout_of(fit.estimates.index, fit._context.rows.categories)
+    sizes = fit.estimates["size"].to_numpy()[layout.rows[:, 0]]
+    return pd.Series(sizes, layout.domains, name=count).reset_index()
