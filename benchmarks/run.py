@@ -24,6 +24,7 @@ PARTS = (
     "terms",
     "errors",
     "categories",
+    "national",
     "scale",
 )
 FIGURES = Path(__file__).with_name("figures.json")

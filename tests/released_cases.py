@@ -199,7 +199,7 @@ def _fixed_svd(matrix, order, svd=np.linalg.svd, **options):
 class _ReleasedGuide:
     """The coordinates in which the unit-level points were recorded. The posterior has none."""
 
-    before, rotation = (), None
+    before, rotation, sigmas = (), None, None
 
     def __init__(self, data):
         self.data, self.after = data, [(data.effects[0], self)]
@@ -221,7 +221,7 @@ class _ReleasedGuide:
 class _NoGuide:
     """Plain standard scores, the coordinates of every later record."""
 
-    before, rotation = (), None
+    before, rotation, sigmas = (), None, None
 
     def __init__(self, data):
         self.after = [(effect, self) for effect in data.of_population.effects]
@@ -239,7 +239,7 @@ def density_at_fixed_points(case, release):
     order = -1 if (release, case) == (RELEASES[0], "unit, binary with errors") else 1  # as recorded
     with (
         mock.patch("numpy.linalg.svd", partial(_fixed_svd, order=order)),
-        mock.patch("saeme_pymc.factories.unit.build.variables.guide_for", guide),
+        mock.patch("saeme_pymc.factories.unit.build.model.guide_for", guide),
         mock.patch("saeme_pymc.factories.area.guide._FEW_LEVELS", 0),  # eigenvectors have no signs
     ):
         density = density_of((MODELS | LATER_MODELS)[case]())

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,7 +11,7 @@ from saeme_pymc.arrays import Floats, Tensor
 from saeme_pymc.building.laws import outcome_name
 from saeme_pymc.building.log_prior import log_prior
 from saeme_pymc.building.priors import Priors, describe
-from saeme_pymc.factories.blueprint import Blueprint
+from saeme_pymc.factories.blueprint import Blueprint, Sampled
 from saeme_pymc.inputs.labels import coordinate
 from saeme_pymc.notices import Notice
 from saeme_pymc.results.findings import Findings
@@ -21,15 +20,6 @@ from saeme_pymc.results.redraw import flat_draws, parameter_series
 from saeme_pymc.results.result import Result, new_result
 from saeme_pymc.results.summary import as_parameters, from_draws
 from saeme_pymc.sampling.convergence import judge
-
-
-class Sampled(NamedTuple):
-    """Draws of a model's variables, and how they were made."""
-
-    posterior: xr.Dataset
-    stats: xr.Dataset | None
-    settings: dict[str, object]
-    notes: list[Notice]
 
 
 def assemble(
@@ -50,18 +40,16 @@ def assemble(
         groups["log_prior"] = densities
     tree = xr.DataTree.from_dict(groups)
 
-    everything = tree["posterior"].to_dataset()
-    unjudged = (*blueprint.parameters, "theta_unraked")
-    others = everything.drop_vars(
-        [name for name in everything.data_vars if name in unjudged or "_raw" in str(name)]
-    )
     diverging = 0 if stats is None or "diverging" not in stats else int(stats["diverging"].sum())
-    verdict = judge(series, others, diverging, blueprint.remedy)
+    verdict = sampled.verdict or judge(
+        series, _others(tree, blueprint), diverging, blueprint.remedy
+    )
     stacked = np.stack([values.ravel() for values in series.values()], axis=1)
     parameters = as_parameters(from_draws(stacked, pd.Index(list(series)), level))
     estimates = from_draws(found.theta.reshape(len(stacked), -1), found.index, level)
     priors = {name: dict(prior) for name, prior in blueprint.priors.used.items()}
-    sampler = sampled.settings | {"divergences": diverging}
+    sampler = sampled.settings | ({} if sampled.verdict else {"divergences": diverging})
+    judged = {"approximation" if sampled.verdict else "convergence": verdict.table}
     conflicts = _conflicts(parameters, blueprint.priors)
     for name, value in blueprint.constants.items():
         label = f"transform_{name}" if name in parameters.index else name
@@ -73,7 +61,7 @@ def assemble(
         parameters=parameters,
         level=level,
         warnings=[*blueprint.notes, *sampled.notes, *verdict.notes, *conflicts, *found.notes],
-        tables={"convergence": verdict.table, **found.tables, **blueprint.tables},
+        tables={**judged, **found.tables, **blueprint.tables},
         provenance=blueprint.provenance | {"priors": priors, "seed": seed, "sampler": sampler},
         converged=verdict.converged,
         _tree=tree,
@@ -81,6 +69,14 @@ def assemble(
     )
     # These are raised when the log-likelihood is read, since most users never read it.
     return replace(result, warnings=[*result.warnings, *comparability_notes(found.context)])
+
+
+def _others(tree: xr.DataTree, blueprint: Blueprint) -> xr.Dataset:
+    """The variables that are judged by their worst elements."""
+    everything, unjudged = tree["posterior"].to_dataset(), (*blueprint.parameters, "theta_unraked")
+    return everything.drop_vars(
+        [name for name in everything.data_vars if name in unjudged or "_raw" in str(name)]
+    )
 
 
 def _groups(

@@ -3,10 +3,11 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from html import escape
-from typing import Any, NoReturn, get_args
+from typing import Any, Literal, NoReturn, get_args
 
 import numpy as np
 import pymc as pm
+import xarray as xr
 
 from saeme_pymc.arrays import Tensor
 from saeme_pymc.errors import (
@@ -15,19 +16,23 @@ from saeme_pymc.errors import (
     check_level,
     check_seed,
     check_whole,
+    listing,
     read_flag,
 )
 from saeme_pymc.factories.additions import added_groups, describe_additions
-from saeme_pymc.factories.assembly import Sampled, assemble
-from saeme_pymc.factories.blueprint import Blueprint
+from saeme_pymc.factories.assembly import assemble
+from saeme_pymc.factories.blueprint import Blueprint, Sampled
 from saeme_pymc.factories.prior_draws import prior_draws
 from saeme_pymc.factories.snapshot import Snapshot, snapshot_of
 from saeme_pymc.notices import Notice
 from saeme_pymc.results.result import Result
 from saeme_pymc.sampling import nuts
-from saeme_pymc.sampling.attaching import read_draws
+from saeme_pymc.sampling.attaching import INTEGRATED, read_draws
 from saeme_pymc.sampling.memory import choose_thinning
 
+Method = Literal["nuts", "laplace"]
+
+_QUICKER = 'fit(method="laplace") is much quicker for this model.'
 _MISMATCH = Notice(
     "compiled_instead",
     "The interpreter's log-density could not be confirmed by PyTensor's for your changes to "
@@ -68,6 +73,7 @@ class Model:
         thin: int | None = None,
         cores: int | None = None,
         backend: nuts.Route = "auto",
+        method: Method = "nuts",
     ) -> Result:
         """Sample the posterior, predict the areas and check convergence.
 
@@ -100,6 +106,11 @@ class Model:
             ``"compiler"``, which is PyTensor's, can take minutes but knows every operation.
             ``"auto"`` takes the interpreter wherever it can. ``provenance["sampler"]`` in the
             result says which ran.
+        method
+            ``"laplace"`` approximates the posterior of a ``unit_level`` model, which on a large
+            survey takes seconds in place of minutes. It makes ``chains`` × ``draws`` independent
+            draws, and judges itself in ``tables["approximation"]``. A term that it cannot take is
+            refused by name.
 
         Returns
         -------
@@ -131,9 +142,13 @@ class Model:
         """
         lengths = {"draws": draws, "tune": tune, "chains": chains, "thin": thin}
         options = {"seed": seed, "level": level, "target_accept": target_accept}
-        check_fit_options({**lengths, **options, "cores": cores, "backend": backend})
+        choices = {"cores": cores, "backend": backend, "method": method}
+        check_fit_options({**lengths, **options, **choices})
         seed = self._ready(seed)
         thin, notes = choose_thinning(self._blueprint.numbers_per_draw, draws, chains, thin)
+        if method == "laplace":
+            sampled = self._approximated(seed, chains, len(range(0, draws, thin)))
+            return self._result(sampled._replace(notes=notes), seed, level)
         settings = nuts.Settings(
             seed,
             draws,
@@ -145,9 +160,9 @@ class Model:
             read_flag("progress", progress),
             self._blueprint.correlated,
             backend,
+            _QUICKER if self._blueprint.has_quicker_method else None,
         )
-        start, added = self._blueprint.priors.start, self._built.additions(self.pymc)
-        posterior, stats = nuts.sample(self.pymc, start, settings, self.shortcuts, added)
+        posterior, stats = self._sampled(settings)
         if stats.attrs["guard"] == "failed":
             notes.append(_MISMATCH)
         sampler: dict[str, object] = {**lengths, "thin": thin, **stats.attrs}
@@ -227,6 +242,30 @@ class Model:
         check_seed(seed)
         return prior_draws(self.pymc, draws, seed)
 
+    def _sampled(self, settings: nuts.Settings) -> tuple[xr.Dataset, xr.Dataset]:
+        """An extension may use any variable, so with one none is integrated or left out."""
+        blueprint, added = self._blueprint, self._built.additions(self.pymc)
+        start, bulky = blueprint.priors.start, () if added else blueprint.bulky
+        smaller = None if added or blueprint.integrated is None else blueprint.integrated()
+        if smaller is None:
+            return nuts.sample(self.pymc, start, settings, self.shortcuts, added, bulky)
+        posterior, stats = nuts.sample(smaller.model, start, settings, bulky=bulky)
+        posterior = smaller.completed(posterior, np.random.default_rng([settings.seed, 5]))
+        return posterior, stats.assign_attrs({INTEGRATED: ", ".join(smaller.without)})
+
+    def _approximated(self, seed: int, chains: int, draws: int) -> Sampled:
+        if self._blueprint.laplace is None:
+            raise InputError(
+                f"method='laplace' cannot take this model ({self._blueprint.method}). It is for "
+                "unit_level with a continuous, binary or counted outcome. Leave method out."
+            )
+        if added := self._built.additions(self.pymc):
+            raise InputError(
+                f"method='laplace' cannot take {listing(added)}, which you added to model.pymc. "
+                "Leave method out, to use NUTS."
+            )
+        return self._blueprint.laplace(seed, chains, draws)
+
     def _ready(self, seed: int | None) -> int:
         """Refuse a change to the model that the hooks cannot follow, and settle the seed."""
         self._built.check_unchanged(self.pymc)
@@ -278,6 +317,7 @@ def check_fit_options(options: Mapping[str, object]) -> None:
     if not isinstance(accept, float) or not 0 < accept < 1:
         raise InputError(f"target_accept must be between 0 and 1, not {accept!r}.")
     check_choice("backend", options.get("backend", "auto"), get_args(nuts.Route))
+    check_choice("method", options.get("method", "nuts"), get_args(Method))
 
 
 def finished(

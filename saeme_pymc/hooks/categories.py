@@ -13,7 +13,7 @@ from saeme_pymc.inputs.frames import as_series
 from saeme_pymc.inputs.kinds import ByLabel
 from saeme_pymc.results.categories import keys_in, layout_of
 from saeme_pymc.results.disclosure import sole_respondents
-from saeme_pymc.results.redraw import with_theta
+from saeme_pymc.results.redraw import sampling_tables, with_theta
 from saeme_pymc.results.response import Response
 from saeme_pymc.results.result import Result
 from saeme_pymc.results.rows import Rows, rows_by
@@ -96,12 +96,11 @@ def _of_rows(
         and _own_keys(old.response.of_rows(fit.estimates.index[rows], index), label),
         **{name: getattr(old, name) for name in _OF_ANY_CATEGORY},
     )
-    tables = {name: table for name, table in fit.tables.items() if name == "convergence"}
     return replace(
         fit,
         outcome=title,
         estimates=fit.estimates.iloc[rows].set_axis(index),
-        tables=tables,
+        tables=sampling_tables(fit),
         provenance={key: value for key, value in fit.provenance.items() if key != "dimensions"},
         _tree=None if fit._tree is None else with_theta(fit, fit.draws()[:, rows], index, kind),
         _context=context,

@@ -17,7 +17,7 @@ from saeme_pymc.numerics.differences import Estimates, TwoEstimates
 from saeme_pymc.results.context import Context
 from saeme_pymc.results.disclosure import sole_respondents
 from saeme_pymc.results.estimand import Change
-from saeme_pymc.results.redraw import with_draws
+from saeme_pymc.results.redraw import sampling_tables, with_draws
 from saeme_pymc.results.result import Result, check_result
 from saeme_pymc.results.rows import rows_by
 from saeme_pymc.results.summary import estimates_table
@@ -147,7 +147,7 @@ def _from_draws(fit: Result, pairs: Pairs, relative: bool, context: Context) -> 
     extras = {"rise_probability": (changes > 0).mean(axis=0)}
     if "direct" in fit.estimates:
         extras["direct"] = _difference(fit.estimates["direct"].to_numpy(float), pairs, relative)
-    tables = {name: table for name, table in fit.tables.items() if name == "convergence"}
+    tables = sampling_tables(fit)
     result = with_draws(
         fit, changes, pairs.index, extras, pairs.notes, tables=tables, _context=context
     )

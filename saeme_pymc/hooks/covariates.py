@@ -12,7 +12,7 @@ from saeme_pymc.inputs.areas import Areas
 from saeme_pymc.notices import Notice
 from saeme_pymc.results.disclosure import sole_respondents
 from saeme_pymc.results.estimand import unstated
-from saeme_pymc.results.redraw import flat_draws, with_draws
+from saeme_pymc.results.redraw import flat_draws, sampling_tables, with_draws
 from saeme_pymc.results.result import Result, check_result
 
 
@@ -92,7 +92,7 @@ def true_covariate(fit: Result, name: str) -> Result:
         )
     draws = flat_draws(fit._tree["posterior"])
     rng, notes = np.random.default_rng([fit.provenance["seed"], 1]), list[Notice]()
-    tables = {"convergence": fit.tables["convergence"]}
+    tables = sampling_tables(fit)
     if isinstance(model, UnitModel):
         found = model.true_covariate(name, draws, rng)
     else:

@@ -23,7 +23,7 @@ from saeme_pymc.results.context import Context
 from saeme_pymc.results.disclosure import sole_respondents
 from saeme_pymc.results.estimand import QUOTIENT, Bounds, Estimand, Pooling
 from saeme_pymc.results.lineup import fewest
-from saeme_pymc.results.redraw import with_draws
+from saeme_pymc.results.redraw import sampling_tables, with_draws
 from saeme_pymc.results.result import Result, check_result
 
 _STATISTICS: dict[Pooling | None, str] = {"mean": "mean", "sum": "total", "none": "other"}
@@ -122,15 +122,14 @@ def _host(joint: Joint, expression: str) -> Result:
     assert host._tree is not None
     tree = host._tree.copy()
     tree["posterior"] = tree["posterior"].to_dataset().drop_vars(PART_NAMES, errors="ignore")
-    tables = [fit.tables["convergence"] for fit in fits if "convergence" in fit.tables]
-    worst = max(tables, key=lambda table: table["r_hat"].max(), default=None)
+    worst_last = sorted(fits, key=lambda fit: not fit.converged)
     hidden = ("dimensions", *(() if host._context.parameters else ("formula", "priors", "family")))
     return replace(
         host,
         method=" and ".join(dict.fromkeys(fit.method for fit in fits)),
         outcome=expression,
         warnings=list(dict.fromkeys(note for fit in fits for note in fit.warnings)),
-        tables={} if worst is None else {"convergence": worst},
+        tables={name: x for fit in worst_last for name, x in sampling_tables(fit).items()},
         provenance={key: value for key, value in host.provenance.items() if key not in hidden},
         converged=all(fit.converged for fit in fits),
         _tree=tree,

@@ -31,7 +31,7 @@ from saeme_pymc.numerics.blocks import blocks
 from saeme_pymc.results.context import Context
 from saeme_pymc.results.disclosure import sole_respondents
 from saeme_pymc.results.estimand import QUOTIENT
-from saeme_pymc.results.redraw import with_draws
+from saeme_pymc.results.redraw import sampling_tables, with_draws
 from saeme_pymc.results.result import Result, check_result
 from saeme_pymc.results.rows import Rows, rows_by
 from saeme_pymc.results.summary import cv_of
@@ -138,7 +138,7 @@ def aggregate(
         labels,
         extras,
         notes,
-        tables={name: table for name, table in fit.tables.items() if name == "convergence"},
+        tables=sampling_tables(fit),
         provenance=_provenance(fit, names, context.rows),
         _context=context,
     )

@@ -96,6 +96,11 @@ class Sample:
         """Whether its outcomes are not the true ones, and so give no direct estimates."""
         return self.design.formula.misreported is not None
 
+    def take(self, rows: slice | Ints) -> Self:
+        """The units, outcomes and powers of some rows. Nothing else that goes by row is cut."""
+        powers = None if self.powers is None else self.powers[rows]
+        return replace(self, units=self.units.take(rows), outcome=self.outcome[rows], powers=powers)
+
     def exact_columns(self) -> dict[str, Floats]:
         """Those of the matrix, by name."""
         exact = np.flatnonzero(self.design.exact)

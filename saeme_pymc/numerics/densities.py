@@ -1,6 +1,7 @@
 """Log-densities, and sums of them, for tensors and arrays alike."""
 
 import math
+from functools import cache
 from importlib import import_module
 
 import numpy as np
@@ -16,7 +17,7 @@ def normal(residual: Value, variance: Value, xp: Backend) -> Value:
 
 def softplus(x: Value, xp: Backend) -> Value:
     """log(1 + exp(x)), without overflow."""
-    return np.logaddexp(0, x) if xp is np else xp.softplus(x)
+    return np.maximum(x, 0) + np.log1p(np.exp(-np.abs(x))) if xp is np else xp.softplus(x)
 
 
 def sigmoid(x: Value, xp: Backend) -> Value:
@@ -58,6 +59,7 @@ def normalise(terms: Value, xp: Backend) -> Value:
     return terms - log_sum_exp(terms, xp)[..., None, :]
 
 
+@cache
 def normal_quadrature(points: int) -> tuple[Floats, Floats]:
     """Nodes and weights for an expectation over N(0, 1)."""
     nodes, weights = np.polynomial.hermite_e.hermegauss(points)

@@ -18,6 +18,7 @@ from saeme_pymc.reports.blocks import (
     Block,
     Cell,
     Fold,
+    Format,
     Gallery,
     Grid,
     Picture,
@@ -165,7 +166,31 @@ def convergence(subject: Subject) -> list[Block]:
     }
     caption = "Aim for R-hat up to 1.01, effective sample sizes (ESS) above 400 and no divergences."
     table = pd.DataFrame.from_dict(rows, "index").rename_axis("Method")
-    return [grid_of(table, columns, caption)] if rows else []
+    return [*([grid_of(table, columns, caption)] if rows else []), *_approximations(subject)]
+
+
+def _approximations(subject: Subject) -> list[Block]:
+    blocks: list[Block] = []
+    for name, fit in subject.results.items():
+        if (table := fit.tables.get("approximation")) is None:
+            continue
+        aims = [f"{row.bound} {row.limit:g}" for row in table.itertuples()]  # type: ignore[str-bytes-safe]
+        columns: dict[str, tuple[str, Format]] = {
+            "value": ("Found", fixed(2)),
+            "aim": ("Aim", str),
+            "within": ("Met", lambda met: "yes" if met else "NO"),
+        }
+        verdict = (
+            "It passed its own checks." if table["within"].all() else "Fit it again with NUTS."
+        )
+        blocks += [
+            Text(
+                f"{name} is a Laplace approximation. Its draws are independent, so it has no R-hat "
+                f"and no divergences. {verdict}"
+            ),
+            grid_of(table.assign(aim=aims).rename_axis("Measure"), columns),
+        ]
+    return blocks
 
 
 def _cards(subject: Subject, name: str) -> list[Picture]:

@@ -64,7 +64,7 @@ def faults(standing: Standing) -> str:
     """The evidence against a method, to follow its name. It is empty if there is none."""
     if not standing.converged:
         return (
-            "did not converge: the computer simulation behind it never settled on an answer. "
+            "did not converge: the computation behind it never settled on a sound answer. "
             "Do not publish its estimates."
         )
     if not standing.has_errors:

@@ -198,7 +198,11 @@ def _sampling(subject: Subject) -> list[str]:
     notes = {*subject.comparison.warnings}
     notes.update(*(result.warnings for result in subject.results.values()))
     sentences = []
+    approximate = [name for name, fit in subject.results.items() if "approximation" in fit.tables]
     if fits and all(fit.converged for fit in fits):
-        sentences.append(f"{'The' if len(fits) == 1 else 'Every'} Bayesian fit converged.")
+        kind = "sampled" if approximate else "Bayesian"
+        sentences.append(f"{'The' if len(fits) == 1 else 'Every'} {kind} fit converged.")
+    if approximate:
+        sentences.append(f"The posterior is only approximated in {named(*approximate)}.")
     last = f"Read the {plural(len(notes), 'warning')} below." if notes else "There are no warnings."
     return [*sentences, last]

@@ -1,8 +1,8 @@
-"""A log-likelihood with a column for each unit, which is computed when it is first read."""
+"""Large arrays that are computed when they are first read, such as a log-likelihood by unit."""
 
 import math
-from collections.abc import Sequence
-from typing import Protocol, runtime_checkable
+from collections.abc import Callable, Mapping, Sequence
+from typing import Protocol, TypeAlias, runtime_checkable
 
 import numpy as np
 import xarray as xr
@@ -19,6 +19,8 @@ from saeme_pymc.results.context import Context
 _MOST_BYTES = 2e9
 _MOST_SAVED = 2.5e8  # a larger one is left out of the file, and computed again after loading
 
+Compute: TypeAlias = Callable[[Draws, slice], Floats]  # gives draws × those units or levels
+
 
 @runtime_checkable
 class Pointwise(Protocol):
@@ -26,6 +28,14 @@ class Pointwise(Protocol):
 
     def log_likelihood(self, draws: Draws, units: slice) -> Floats:
         """Draws × those units."""
+
+
+@runtime_checkable
+class Rescoring(Protocol):
+    """A fitted model that has left out the standard scores of its large effects."""
+
+    def standard_scores(self) -> Mapping[str, Compute]:
+        """By effect."""
 
 
 def log_likelihood(
@@ -36,7 +46,8 @@ def log_likelihood(
         return tree["log_likelihood"].to_dataset()
     if "observed_data" not in tree.children or not isinstance(context.predictor, Pointwise):
         return None
-    return xr.open_dataset(_Source(tree, context.predictor, notes), engine=_Engine, cache=True)  # type: ignore[arg-type]
+    like, posterior = observed_of(tree), tree["posterior"].to_dataset()
+    return _late(_Source(posterior, like, context.predictor.log_likelihood, notes, _MOST_BYTES))
 
 
 def late_groups(
@@ -45,6 +56,21 @@ def late_groups(
     """What a tree lacks of ArviZ's groups, by name. ``notes`` are raised when it is first read."""
     found = None if "log_likelihood" in tree.children else log_likelihood(tree, context, notes)
     return {} if found is None else {"log_likelihood": found}
+
+
+def with_scores(posterior: xr.Dataset, context: Context) -> xr.Dataset:
+    """With every free variable of a sampled model, as PyMC's own tools and ``attach`` need."""
+    if not isinstance(context.predictor, Rescoring):
+        return posterior
+    for name, compute in context.predictor.standard_scores().items():
+        if name in posterior and f"{name}_raw" not in posterior:
+            like = posterior[name].isel(chain=0, draw=0, drop=True).rename(f"{name}_raw")
+            posterior = posterior.assign(_late(_Source(posterior, like, compute, (), math.inf)))
+    return posterior
+
+
+def _late(source: "_Source") -> xr.Dataset:
+    return xr.open_dataset(source, engine=_Engine, cache=True)  # type: ignore[arg-type]
 
 
 def comparability_notes(context: Context) -> list[Notice]:
@@ -70,14 +96,22 @@ def for_saving(tree: xr.DataTree, context: Context) -> xr.DataTree:
 class _Source(BackendArray):
     """Chains × draws × units."""
 
-    def __init__(self, tree: xr.DataTree, hook: Pointwise, notes: Sequence[Notice]) -> None:
-        self.observed = observed_of(tree)
-        posterior, self.hook = tree["posterior"].to_dataset(), hook
+    def __init__(
+        self,
+        posterior: xr.Dataset,
+        like: xr.DataArray,
+        compute: Compute,
+        notes: Sequence[Notice],
+        most_bytes: float,
+    ) -> None:
+        self.like, self.compute = like, compute
         chains, draws = posterior.sizes["chain"], posterior.sizes["draw"]
-        self.whole = 8 * chains * draws * self.observed.size
-        self.step = math.ceil(draws / max(draws * _MOST_BYTES // self.whole, 1))
+        self.whole = 8 * chains * draws * self.like.size
+        self.step = math.ceil(
+            draws / max(math.floor(min(draws * most_bytes / self.whole, draws)), 1)
+        )
         self.posterior = posterior.isel(draw=slice(None, None, self.step))
-        self.shape = (chains, self.posterior.sizes["draw"], self.observed.size)
+        self.shape = (chains, self.posterior.sizes["draw"], self.like.size)
         self.dtype, self.notes = np.dtype(float), list(notes)
         if self.step > 1:
             text = (
@@ -105,7 +139,7 @@ class _Source(BackendArray):
             named = flat_draws(self.posterior.isel(chain=list(chains), draw=list(draws)))
             for block in blocks(len(units), len(chains) * len(draws), 20_000_000):
                 some = units[block]
-                found = self.hook.log_likelihood(named, slice(some.start, some.stop, some.step))
+                found = self.compute(named, slice(some.start, some.stop, some.step))
                 values[..., block] = found.reshape(len(chains), len(draws), -1)
         return values[tuple(slice(None) if isinstance(part, slice) else 0 for part in key)]
 
@@ -114,9 +148,9 @@ class _Engine(BackendEntrypoint):
     """xarray's way to an array that is read late and then kept."""
 
     def open_dataset(self, source: _Source, *, drop_variables: None = None) -> xr.Dataset:  # type: ignore[override]
-        """One variable, named as the outcome is."""
-        observed = source.observed
+        """One variable, named as the source says."""
+        like = source.like
         coords = {dim: source.posterior[dim].to_numpy() for dim in ("chain", "draw")}
-        coords |= {str(dim): observed[dim].to_numpy() for dim in observed.dims}
+        coords |= {str(dim): like[dim].to_numpy() for dim in like.dims}
         values = xr.Variable(list(coords), indexing.LazilyIndexedArray(source))
-        return xr.Dataset({observed.name: values}, coords)
+        return xr.Dataset({like.name: values}, coords)

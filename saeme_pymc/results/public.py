@@ -46,7 +46,7 @@ _TABLES_OF_CATEGORIES = (
 _TABLES_OF_WHOLE = (
     "criteria", "margins", "clusters", "national", "line", "residual_shape", "weights_test",
     "rank_weights", "cross_validation", "residual_tests", "smooths", "inequality",
-    "differential_test",
+    "differential_test", "approximation",
 )  # fmt: skip
 
 _PROVENANCE = (

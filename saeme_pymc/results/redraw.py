@@ -75,6 +75,13 @@ def for_population(fit: Result) -> Result:
     return replace(fit, warnings=kept, _context=context)
 
 
+def sampling_tables(fit: Result) -> dict[str, pd.DataFrame]:
+    """Those that say whether its draws can be trusted, which whatever is made from them keeps."""
+    return {
+        name: fit.tables[name] for name in ("convergence", "approximation") if name in fit.tables
+    }
+
+
 def extras_of(fit: Result) -> pd.DataFrame:
     """The columns beside the estimates that still hold once those are adjusted."""
     return fit.estimates.drop(columns=[*COLUMNS, "unrounded"], errors="ignore")

@@ -34,7 +34,7 @@ def with_replicates(
     tree: "xr.DataTree", context: Context, draws: int | None, rng: np.random.Generator
 ) -> dict[str, "xr.Dataset"]:
     """The tree's groups and ``posterior_predictive``, for at most ``draws`` draws of each chain."""
-    from saeme_pymc.results.likelihood import late_groups  # it loads xarray
+    from saeme_pymc.results.likelihood import late_groups, with_scores  # they load xarray
 
     observed, sizes = observed_of(tree), tree["posterior"].sizes
     step = math.ceil(sizes["draw"] / (draws or sizes["draw"]))
@@ -51,5 +51,6 @@ def with_replicates(
     values = context.replicator.replicate(flat_draws(posterior), rng)
     like = observed.expand_dims({dim: posterior[dim].to_numpy() for dim in ("chain", "draw")})
     return groups | {
-        "posterior_predictive": like.copy(data=values.reshape(like.shape)).to_dataset()
+        "posterior": with_scores(posterior, context),
+        "posterior_predictive": like.copy(data=values.reshape(like.shape)).to_dataset(),
     }

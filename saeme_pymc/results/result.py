@@ -104,10 +104,11 @@ class Result:
         if self._tree is None:
             return None
         # Imported here, so that a baseline loads no xarray.
-        from saeme_pymc.results.likelihood import comparability_notes, late_groups
+        from saeme_pymc.results.likelihood import comparability_notes, late_groups, with_scores
 
         late = late_groups(self._tree, self._context, comparability_notes(self._context))
-        return for_arviz(lent_groups(self._tree) | late)
+        groups = lent_groups(self._tree) | late
+        return for_arviz(groups | {"posterior": with_scores(groups["posterior"], self._context)})
 
     def draws(self) -> np.ndarray:
         """The posterior draws, with a column for each row of ``estimates``.

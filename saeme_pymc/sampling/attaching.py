@@ -11,6 +11,7 @@ from saeme_pymc.errors import InputError, listing
 from saeme_pymc.sampling.density import dims_of, guides_jacobian, position_of, recompute, translate
 from saeme_pymc.sampling.lowering import Unsupported
 
+INTEGRATED = "integrated"  # among the statistics' attributes: the variables that NUTS never saw
 _REMEDY = "Pass the draws of this model, from pm.sample(model=model.pymc)."
 
 
@@ -31,7 +32,9 @@ def read_draws(
     variables = [*model.free_RVs, *model.deterministics]
     absent = [variable.name for variable in variables if variable.name not in posterior]
     if absent:
-        raise InputError(f"The draws lack {listing(absent)}. {_REMEDY}")
+        raise InputError(
+            f"The draws lack {listing(absent)}. {_REMEDY} Those of method='laplace' will not do."
+        )
     if "chain" not in posterior.dims or posterior.sizes.get("draw", 0) < 8:
         raise InputError(f"The draws need chains of at least 8 draws. {_REMEDY}")
     for dim, labels in model.coords.items():
@@ -63,7 +66,12 @@ def _same_density(
     """Whether the sampler's log-density moves as ours does. Some samplers store its negative."""
     recorded = next((stats[name] for name in ("lp", "logp") if name in stats), None)
     length = len(next(iter(arrays.values()))[0])
-    if recorded is None or recorded.ndim != 2 or recorded.shape[1] != length:
+    if (
+        INTEGRATED in stats.attrs
+        or recorded is None
+        or recorded.ndim != 2
+        or recorded.shape[1] != length
+    ):
         return True
     picked = np.linspace(0, length - 1, 6).astype(int)
     draws = [{name: values[0, i] for name, values in arrays.items()} for i in picked]

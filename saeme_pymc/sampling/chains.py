@@ -5,6 +5,7 @@ from concurrent.futures import ThreadPoolExecutor, wait
 from dataclasses import dataclass
 from functools import partial
 from inspect import signature
+from time import monotonic
 from typing import Literal, TypeAlias
 
 import numpy as np
@@ -13,13 +14,15 @@ import pyarrow
 
 from saeme_pymc.arrays import Floats, Ints
 from saeme_pymc.cores import available_cores
-from saeme_pymc.progress import progress_bar
+from saeme_pymc.progress import progress_bar, say
 from saeme_pymc.sampling.bridge import nutpie_model
 from saeme_pymc.sampling.density import Density
 from saeme_pymc.sampling.interpreter.machine import Field, record_callback
 from saeme_pymc.sampling.starts import jittered
 
 Route: TypeAlias = Literal["auto", "interpreter", "compiler"]
+
+_EARLY, _LONG = 4.0, 25.0  # seconds so far, and in all at that pace
 
 # nutpie's name for each statistic, and ArviZ's.
 _STATISTICS = {
@@ -48,6 +51,7 @@ class Settings:
     progress: bool
     low_rank: bool = False
     backend: Route = "auto"
+    advice: str | None = None  # to give early, if the chains will take long
 
 
 def run_chains(
@@ -67,6 +71,7 @@ def run_chains(
         header[Field.KEPT], header[Field.TOTAL] = kept.ctypes.data, settings.tune + settings.draws
         header[Field.TUNE], header[Field.THIN] = settings.tune, settings.thin
     total = settings.chains * (settings.tune + settings.draws)
+    began, advice = monotonic(), settings.advice
     record_callback()  # compiled here, and not by each chain at once
     density.with_gradient.callback()
     with (
@@ -79,7 +84,11 @@ def run_chains(
         ]
         try:
             while wait(chains, timeout=0.2).not_done:
-                report(sum(int(header[Field.DRAWS_DONE]) for header in headers))
+                report(done := sum(int(header[Field.DRAWS_DONE]) for header in headers))
+                taken = monotonic() - began
+                if advice and taken > _EARLY and taken * total > _LONG * done:
+                    say(f"This fit will take a while. {advice}", settings.progress)
+                    advice = None
         finally:
             for header in headers:  # an interrupt ends every chain at its next gradient
                 header[Field.STOP] = 1

@@ -10,6 +10,7 @@ from numba.core.ccallback import CFunc
 
 from saeme_pymc.arrays import Floats, Ints, Tensor
 from saeme_pymc.building.laws import coordinates_of, guides_of
+from saeme_pymc.numerics.blocks import blocks
 from saeme_pymc.sampling.interpreter.program import assemble
 from saeme_pymc.sampling.interpreter.tape import Tape
 from saeme_pymc.sampling.lowering import Known, Varying, evaluate, lower, slots_of
@@ -40,16 +41,35 @@ class Density:
     named: Callable[[Floats], Floats]
     layout: dict[str, dict[str, int]]  # each named variable's dimensions and their lengths
 
-    def variables(self, positions: np.ndarray) -> dict[str, tuple[tuple[str, ...], np.ndarray]]:
-        """The free and deterministic variables at positions by chain and draw."""
-        flat = self.named(positions.reshape(-1, positions.shape[-1]))
-        ends = np.cumsum(
-            [np.prod(list(sizes.values()), dtype=int) for sizes in self.layout.values()]
+    def variables(
+        self, positions: np.ndarray, bulky: Collection[str] = ()
+    ) -> dict[str, tuple[tuple[str, ...], np.ndarray]]:
+        """The free and deterministic variables at positions by chain and draw.
+
+        The ``bulky`` ones are in single precision, and their raw variables are left out.
+        """
+        points, shapes = positions.reshape(-1, positions.shape[-1]), self.layout.items()
+        sizes = [int(np.prod(list(shape.values()))) for _, shape in shapes]
+        ends, dropped = (
+            dict(zip(self.layout, np.cumsum(sizes), strict=True)),
+            {f"{x}_raw" for x in bulky},
         )
-        pieces = np.split(flat, ends[:-1], axis=1)
+        found = {
+            name: np.empty((len(points), size), "f4" if name in bulky else "f8")
+            for name, size in zip(self.layout, sizes, strict=True)
+            if name not in dropped
+        }
+        for block in blocks(len(points), sum(sizes), 2_000_000):
+            flat = self.named(points[block])
+            for name, kept in found.items():
+                kept[block] = flat[:, ends[name] - kept.shape[1] : ends[name]]
         return {
-            name: (("chain", "draw", *sizes), piece.reshape(*positions.shape[:2], *sizes.values()))
-            for (name, sizes), piece in zip(self.layout.items(), pieces, strict=True)
+            name: (
+                ("chain", "draw", *own),
+                found[name].reshape(*positions.shape[:2], *own.values()),
+            )
+            for name, own in shapes
+            if name in found
         }
 
 
@@ -58,10 +78,11 @@ def translate(
     start: Start,
     shortcuts: Mapping[str, Tensor] | None = None,
     added: Collection[str] = (),
+    gradients: int = 0,
 ) -> Density:
     """Raises ``Unsupported`` if the model has an operation that the vector machine lacks.
 
-    ``Target`` explains ``shortcuts`` and ``added``.
+    ``Target`` explains ``shortcuts`` and ``added``. About so many ``gradients`` will be asked for.
     """
     target, point = Target(model, shortcuts or {}, added), starting_point(model, start)
     tape = Tape(sum(values.size for values in point))
@@ -71,7 +92,7 @@ def translate(
         for rv, piece, values in zip(model.free_RVs, pieces, point, strict=True)
     }
     logp = record_density(tape, target, known)
-    with_gradient = assemble(tape, np.append(tape.gradient(logp), logp))
+    with_gradient = assemble(tape, np.append(tape.gradient(logp), logp), gradients)
     named = [slots_of(tape, value) for value in lower(tape, target.recorded, known)]
     return Density(
         start=np.concatenate([values.ravel() for values in point]),

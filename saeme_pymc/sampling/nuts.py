@@ -1,6 +1,7 @@
 """Draws from a PyMC model: by the interpreter where it is trusted, and else by the compiler."""
 
 from collections.abc import Collection, Mapping
+from typing import NamedTuple
 
 import numpy as np
 import pymc as pm
@@ -21,10 +22,19 @@ from saeme_pymc.sampling.target import Target
 __all__ = ["Route", "Settings", "sample"]
 
 _DRAWS_CHECKED = 3
+_USUAL_STEPS = 15  # of a trajectory
 
 
 class _Mismatch(Exception):
     """The interpreter and PyTensor disagree."""
+
+
+class _Run(NamedTuple):
+    density: Density
+    positions: Floats
+    statistics: Mapping[str, np.ndarray]
+    backend: Route
+    guard: str
 
 
 def sample(
@@ -33,13 +43,15 @@ def sample(
     settings: Settings,
     shortcuts: Mapping[str, Tensor] | None = None,
     added: Collection[str] = (),
+    bulky: Collection[str] = (),
 ) -> tuple[xr.Dataset, xr.Dataset]:
     """The posterior of the free and deterministic variables, and the sampler's statistics.
 
     ``start`` gives variables a starting point, which each chain jitters. ``Target`` explains
-    ``shortcuts`` and ``added``; the guard runs if anything was added. The attributes of the
-    statistics say which ``backend`` ran, and whether the ``guard`` was "skipped", "passed" or
-    "failed". The model is read afresh for every fit, so a change to it is never missed.
+    ``shortcuts`` and ``added``, and ``Density`` explains ``bulky``. The guard runs if anything was
+    added. The attributes of the statistics say which ``backend`` ran, and whether the ``guard`` was
+    "skipped", "passed" or "failed". The model is read afresh for every fit, so a change to it is
+    never missed.
     """
     if model.discrete_value_vars:
         raise InputError(
@@ -49,7 +61,7 @@ def sample(
     target, guard = Target(model, shortcuts or {}, added), "skipped"
     if settings.backend != "compiler":
         try:
-            return _interpreted(target, start, settings)
+            return _datasets(_interpreted(target, start, settings), bulky)
         except (Unsupported, _Mismatch) as error:
             if settings.backend == "interpreter":
                 raise InputError(
@@ -62,11 +74,14 @@ def sample(
     foothold = find_foothold(density.with_gradient, density.start)
     if foothold is None:
         raise _no_start()
-    return _datasets(density, *run_chains(density, foothold, settings), "compiler", guard)
+    return _datasets(
+        _Run(density, *run_chains(density, foothold, settings), "compiler", guard), bulky
+    )
 
 
-def _interpreted(target: Target, start: Start, settings: Settings) -> tuple[xr.Dataset, xr.Dataset]:
-    density = translate(target.model, start, target.shortcuts, target.added)
+def _interpreted(target: Target, start: Start, settings: Settings) -> _Run:
+    gradients = _USUAL_STEPS * settings.chains * (settings.tune + settings.draws)
+    density = translate(target.model, start, target.shortcuts, target.added, gradients)
     if not machine.is_compiled():
         say("Compiling the sampler. This happens once, for all models.", settings.progress)
     guard = Guard(target, start) if target.added else None
@@ -83,7 +98,7 @@ def _interpreted(target: Target, start: Start, settings: Settings) -> tuple[xr.D
     flat = positions.reshape(-1, positions.shape[-1])
     verify(flat[np.linspace(0, len(flat) - 1, _DRAWS_CHECKED).astype(int)])
     verdict = "skipped" if guard is None else "passed"
-    return _datasets(density, positions, statistics, "interpreter", verdict)
+    return _Run(density, positions, statistics, "interpreter", verdict)
 
 
 def _no_start() -> InputError:
@@ -95,16 +110,11 @@ def _no_start() -> InputError:
     )
 
 
-def _datasets(
-    density: Density,
-    positions: Floats,
-    statistics: Mapping[str, np.ndarray],
-    backend: Route,
-    guard: str,
-) -> tuple[xr.Dataset, xr.Dataset]:
+def _datasets(run: _Run, bulky: Collection[str]) -> tuple[xr.Dataset, xr.Dataset]:
+    density, positions, statistics, backend, guard = run
     index = {"chain": np.arange(positions.shape[0]), "draw": np.arange(positions.shape[1])}
     stats = {name: (("chain", "draw"), values) for name, values in statistics.items()}
     return (
-        xr.Dataset(density.variables(positions), index),
+        xr.Dataset(density.variables(positions, bulky), index),
         xr.Dataset(stats, index, {"backend": backend, "guard": guard}),
     )

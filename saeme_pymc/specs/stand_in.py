@@ -3,7 +3,7 @@
 import numpy as np
 import xarray as xr
 
-from saeme_pymc.factories.assembly import Sampled
+from saeme_pymc.factories.blueprint import Sampled
 from saeme_pymc.factories.model import Model, check_fit_options
 from saeme_pymc.results.result import Result
 from saeme_pymc.sampling.density import translate

@@ -4,9 +4,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from saeme_pymc.arrays import Draws, Floats, Named, Value
-from saeme_pymc.components.effects.effect import Effect, Grouping, Levels
+from saeme_pymc.components.effects.effect import Chain, Effect, Grouping, Levels
 from saeme_pymc.components.effects.temporal import Dynamics
 from saeme_pymc.components.effects.term import Rows
 from saeme_pymc.errors import InputError, listing
@@ -29,6 +30,8 @@ class Drift(Effect):
     dynamics: Dynamics
     periods: Periods
 
+    has_independent_levels = False
+
     @property
     def parameters(self) -> tuple[str, ...]:
         """Those of its dynamics."""
@@ -41,6 +44,14 @@ class Drift(Effect):
     def given(self, named: Named, levels: Levels, rng: np.random.Generator | None) -> Normal:
         """Its levels are not independent, so ``add`` and ``drawn`` go period by period."""
         raise NotImplementedError
+
+    def chain(self, named: Draws) -> Chain:
+        """Each period is regressed on the one before."""
+        moves, count = self.dynamics.moves(named, self.periods), len(self.grouping.sampled)
+        decay = np.resize(np.hstack([0.0, *(move.decay for move in moves[1:])]), count)
+        variance = np.resize(np.hstack([move.variance for move in moves]), count)
+        before = sparse.diags_array(decay[1:], offsets=-1, format="csr")
+        return Chain(np.zeros(count), variance, {self.variable: before})
 
     def add(self, build: "Builder", spread: float, hint: Hint, rotation: Floats | None) -> None:
         """Each period is normal given the one before."""

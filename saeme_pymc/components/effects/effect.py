@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, ClassVar, NamedTuple, Protocol, Self
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from saeme_pymc.arrays import Bools, Draws, Floats, Ints, Named
 from saeme_pymc.components.effects.term import ByLevel, Dense, Rows, Term
@@ -16,6 +17,8 @@ from saeme_pymc.records import record
 
 if TYPE_CHECKING:
     from saeme_pymc.building.builder import Builder
+
+FIELD = "spatial_raw"  # the variable of a spatial effect's field
 
 
 @record("grouping")
@@ -53,6 +56,14 @@ class Levels(NamedTuple):
         return type(self)(self.seen[rows], self.place[rows])
 
 
+class Chain(NamedTuple):
+    """An effect's sampled levels as a regression on other normal variables, or on its own."""
+
+    mean: Floats
+    variance: Floats
+    slopes: dict[str, sparse.csr_array]  # by variable: its levels × those
+
+
 class Effect(Term, Protocol):
     """A term whose coefficients are independent normals, given its own variables.
 
@@ -61,6 +72,8 @@ class Effect(Term, Protocol):
     """
 
     is_exchangeable: ClassVar[bool] = False  # all share one normal, so a guide may rotate them
+    is_normal: ClassVar[bool] = True  # given a few numbers, such as its variance
+    has_independent_levels: ClassVar[bool] = True  # so that ``given`` describes them
 
     if TYPE_CHECKING:  # a subclass may then have it as a field
 
@@ -81,6 +94,11 @@ class Effect(Term, Protocol):
     @property
     def in_population(self) -> bool:
         """Whether it is part of the true values, and not of how they were sampled."""
+        return True
+
+    @property
+    def varies(self) -> bool:
+        """Whether its coefficients have any variance, given its own variables."""
         return True
 
     @property
@@ -113,6 +131,14 @@ class Effect(Term, Protocol):
     def given(self, named: Named, levels: Levels, rng: np.random.Generator | None) -> Normal:
         """The levels' distribution, given those. ``rng`` is ``None`` inside a model."""
 
+    def chain(self, named: Draws) -> Chain:
+        """Its prior at one draw of its own variables, for a normal approximation."""
+        prior, ones = (
+            self.given(named, self.locate(self.grouping.sampled), None),
+            np.ones(len(self.grouping.sampled)),
+        )
+        return Chain(prior.mean * ones, prior.variance * ones, {})
+
     def add(self, build: "Builder", spread: float, hint: Hint, rotation: Floats | None) -> None:
         """Add its own variables and its coefficients, which the hint guides."""
         prior = add_effect(build, self, spread)
@@ -128,7 +154,9 @@ class Effect(Term, Protocol):
 
     def locate(self, labels: pd.Index) -> Levels:
         """Find levels by their labels."""
-        seen = positions(labels, self.grouping.sampled, "the new areas", "the fitted data")
+        seen = np.arange(len(labels))
+        if labels is not self.grouping.sampled:
+            seen = positions(labels, self.grouping.sampled, "the new areas", "the fitted data")
         return Levels(seen, seen)
 
     def neighbours(self) -> Graph | None:

@@ -30,6 +30,8 @@ class HeavyTailed(Effect):
 
     normal: Effect
 
+    is_normal = False
+
     @property
     def grouping(self) -> Grouping:
         """Whose effect it is."""

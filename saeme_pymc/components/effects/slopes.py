@@ -7,9 +7,10 @@ each slope is normal given the effects before it, and can be a term of its own.
 from typing import TYPE_CHECKING
 
 import numpy as np
+from scipy import sparse
 
-from saeme_pymc.arrays import Named, Value
-from saeme_pymc.components.effects.effect import Effect, Grouping, Levels
+from saeme_pymc.arrays import Draws, Named, Value
+from saeme_pymc.components.effects.effect import Chain, Effect, Grouping, Levels
 from saeme_pymc.components.effects.term import ByLevel, Rows
 from saeme_pymc.errors import InputError, listing
 from saeme_pymc.inputs.design import DesignMatrix
@@ -95,6 +96,20 @@ class Slope(Effect):
             scores.append((standard - explained(row)) / factor[..., row, row, :])
         own = factor[..., self._place, self._place, :]
         return Normal(sigma * explained(self._place), (sigma * own) ** 2)
+
+    def chain(self, named: Draws) -> Chain:
+        """Its mean is linear in the earlier effects, so each is tried alone."""
+        earlier, count = (
+            [name for name, _ in self.family[: self._place]],
+            len(self.grouping.sampled),
+        )
+
+        def given(one: str | None) -> Chain:
+            values = {name: np.full(count, 1.0 * (name == one)) for name in earlier}
+            return Effect.chain(self, {**named, **values})
+
+        slopes = {name: sparse.diags_array(given(name).mean, format="csr") for name in earlier}
+        return given(None)._replace(slopes=slopes)
 
     def describe(self) -> str:
         """Its distribution."""

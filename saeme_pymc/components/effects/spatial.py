@@ -5,10 +5,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from saeme_pymc.arrays import Named
-from saeme_pymc.components.effects.effect import Levels
+from saeme_pymc.arrays import Draws, Named
+from saeme_pymc.components.effects.effect import FIELD, Chain, Levels
 from saeme_pymc.components.effects.independent import Independent
 from saeme_pymc.inputs.neighbours import Graph
+from saeme_pymc.numerics.groups import membership
 from saeme_pymc.numerics.normals import Normal
 from saeme_pymc.records import record
 
@@ -50,6 +51,12 @@ class Spatial(Independent):
         rest = 1 - named["spatial_share"][..., None] * self.graph.connected[levels.place]
         variance = super().given(named, levels, rng).variance
         return Normal(named["spatial_effect"][..., levels.place], variance * rest)
+
+    def chain(self, named: Draws) -> Chain:
+        """Here ``spatial_effect`` is what multiplies the field, at each node."""
+        loading, variance, _ = super().chain(named)
+        nodes = membership(self.graph.nodes(self.grouping.sampled), len(self.graph.index))
+        return Chain(0 * loading, variance, {FIELD: (nodes * loading).T.tocsr()})
 
     def describe(self) -> str:
         """Its distribution."""

@@ -8,7 +8,6 @@ category or a noisy covariate, is the same sum with other coefficients.
 from collections.abc import Iterable
 from typing import ClassVar, NamedTuple, Protocol
 
-import numpy as np
 from scipy import sparse
 
 from saeme_pymc.arrays import Floats, Named, Value
@@ -49,9 +48,7 @@ class ByLevel(NamedTuple):
 
     def times(self, coefficients: Value) -> Value:
         """Each row's part of the predictor."""
-        codes = self.group.codes
-        is_array = isinstance(coefficients, np.ndarray)  # for which take is far quicker
-        own = coefficients.take(codes, axis=-1) if is_array else coefficients[..., codes]
+        own = coefficients.take(self.group.codes, axis=-1)  # far quicker than indexing
         return own if self.covariate is None else own * self.covariate
 
     def as_sparse(self) -> sparse.csr_array:

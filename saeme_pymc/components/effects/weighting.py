@@ -32,6 +32,11 @@ class WeightingError(Effect):
     parameters = ()
     in_population = False
 
+    @property
+    def varies(self) -> bool:
+        """Without clusters there is only the bias."""
+        return bool(self.excess.any())
+
     def on(self, grouping: Grouping) -> Self:
         """For levels that include its own. The others have no error."""
         place = positions(grouping.sampled, self.grouping.sampled, "the grid", "the sample")
@@ -43,9 +48,9 @@ class WeightingError(Effect):
         build.estimated("weighting_bias", Normal(self.bias, self.bias_variance))
 
     def given(self, named: Named, levels: Levels, rng: np.random.Generator | None) -> Normal:
-        """Without clusters there is only the bias."""
+        """Around the bias."""
         mean = named["weighting_bias"][..., None] * self.leverage[levels.seen]
-        if not self.excess.any():
+        if not self.varies:
             return Normal(mean, 0.0)
         excess = np.maximum(self.excess[levels.seen], 1e-12)
         return Normal(mean, named["sigma_cluster"][..., None] ** 2 * excess)

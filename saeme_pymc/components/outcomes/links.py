@@ -45,10 +45,16 @@ def _exp(linear: Floats) -> Floats:
     return np.exp(np.minimum(linear, 300.0))
 
 
+def _logistic(linear: Floats) -> Floats:
+    """NumPy's exponential is several times as quick as SciPy's expit."""
+    with np.errstate(over="ignore"):
+        return 1 / (1 + np.exp(-linear))
+
+
 def _logistic_slope(mean: Floats) -> Floats:
     return mean * (1 - mean)
 
 
 IDENTITY = Link(_same, _same, np.ones_like, None, _draw_normal)
-LOGIT = Link(special.logit, special.expit, _logistic_slope, (0.0, 1.0), _draw_beta)
+LOGIT = Link(special.logit, _logistic, _logistic_slope, (0.0, 1.0), _draw_beta)
 LOG = Link(np.log, _exp, _same, (0.0, np.inf), _draw_gamma)

@@ -15,6 +15,8 @@ from saeme_pymc.numerics import densities
 from saeme_pymc.numerics.normals import Hint, Normal, RoughFit
 
 _NODES, _WEIGHTS = densities.normal_quadrature(15)
+# Up to each variance of the link, so many nodes give a mean to within 1e-5 of itself.
+_ENOUGH = ((0.05, 3), (0.4, 5), (1.2, 9), (np.inf, 15))
 _SPREAD = 0.5  # scales the default priors where the link scale has no units
 
 
@@ -77,7 +79,8 @@ class Quadrature(Likelihood):
         if mixture.is_exact:
             mean = self.expected(mixture, draws)
             return Normal(mean * size, family.variance(mean, size, draws))
-        nodes = _nodes_near(mixture, None, np)
+        count = next(n for most, n in _ENOUGH if not np.max(mixture.variance) > most)
+        nodes = _nodes_near(mixture, None, np, count)
         means, weights = family.link.inverse(nodes.linear), np.exp(nodes.log_weight)
         mean, between = _mean_and_variance(means * size, weights)
         return Normal(mean, between + (weights * family.variance(means, size, draws)).sum(axis=0))
@@ -109,14 +112,17 @@ class Quadrature(Likelihood):
         return Nodes(linear, log_weight + family.log_density(outcome, size, linear, named, xp))
 
 
-def _nodes_near(mixture: Mixture, hint: Hint | None, xp: Backend) -> Nodes:
+def _nodes_near(
+    mixture: Mixture, hint: Hint | None, xp: Backend, count: int = len(_NODES)
+) -> Nodes:
     """Nodes for an expectation over the link's normal distribution.
 
     A large count's likelihood is so narrow that it would fall between them. Its hint draws the
     nodes to where it peaks (Liu and Pierce 1994).
     """
     shape = (-1, *[1] * mixture.mean.ndim)
-    score, log_weight = _NODES.reshape(shape), np.log(_WEIGHTS).reshape(shape)
+    nodes, weights = densities.normal_quadrature(count)
+    score, log_weight = nodes.reshape(shape), np.log(weights).reshape(shape)
     spread = xp.sqrt(xp.maximum(mixture.variance, 1e-14))
     if hint is not None:
         kept = 1 / (1 + spread**2 * hint.precision)

@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from saeme_pymc.arrays import Floats, Ints
 from saeme_pymc.components.effects.term import Term, covariates_curved, covariates_read
@@ -105,6 +106,16 @@ def worth_tilting(units: Units, terms: Sequence[Term]) -> list[int]:
     linear = [column for column in covariates_read(terms) if column not in curved]
     cells = len(units.cells(units.matrix.T[curved])[1])
     return linear if 2 * cells * (1 + len(linear)) < len(units.area) else []
+
+
+def interleaved(sample: Sample) -> Ints:
+    """An order of the rows in which neighbours are in different areas.
+
+    A gradient adds each row's part to its levels' totals, and a processor must wait for one
+    addition to a total before it starts the next.
+    """
+    area = sample.units.area
+    return np.lexsort([area, pd.Series(area).groupby(area).cumcount().to_numpy()])
 
 
 def _alike(sample: Sample, keys: Iterable[Floats]) -> tuple[Ints, Ints]:

@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from saeme_pymc.arrays import Ints
 from saeme_pymc.components.covariates.covariates import UnitCovariates
 from saeme_pymc.components.covariates.differential import outcome_scores
 from saeme_pymc.components.covariates.misclassified import Misclassified
@@ -103,13 +104,9 @@ class UnitData:
         """Ready to meet the rows of this whole population, in any parts."""
         return replace(self, effects=tuple(e.for_population(units) for e in self.effects))
 
-    def take(self, units: slice) -> "UnitData":
-        """Some of the sampled units, without their powers."""
-        sample = self.sample
-        some = replace(
-            sample, units=sample.units.take(units), outcome=sample.outcome[units], powers=None
-        )
-        return replace(self, sample=some, noisy=self.noisy.take(units))
+    def take(self, units: slice | Ints) -> "UnitData":
+        """Some of the sampled units, for their densities."""
+        return replace(self, sample=self.sample.take(units), noisy=self.noisy.take(units))
 
     def read_as(self, options: PopulationOptions) -> "UnitData":
         """For a population that has its own count or labels."""

@@ -14,7 +14,7 @@ from numba.core.ccallback import CFunc
 
 from saeme_pymc.arrays import Floats, Ints
 from saeme_pymc.sampling.interpreter import simd
-from saeme_pymc.sampling.interpreter.casts import floats_at, integers_at
+from saeme_pymc.sampling.interpreter.casts import call_at, floats_at, integers_at
 
 _BLOCK, _LONG_BLOCK = 512, 2048
 SCRATCH = _BLOCK  # the first cells of memory hold scalars that are spread to a block
@@ -38,6 +38,7 @@ class Op(IntEnum):
     # b is a matrix by rows, and the last column is the length of out. Each is the other's adjoint.
     ROW_PRODUCTS = 27  # out[i] = Σ b[i, j] a[j]
     ROW_MIXTURE = 28  # out[j] = Σ a[i] b[i, j]
+    CALL = 29  # a is the address of a loop in machine code (native.py)
 
 
 class Field(IntEnum):
@@ -57,7 +58,7 @@ def _can_cache() -> bool:
 
 
 _CACHE = _can_cache()
-_kernel = numba.njit(cache=_CACHE, error_model="numpy", nogil=True)
+kernel = numba.njit(cache=_CACHE, error_model="numpy", nogil=True)
 # What only machine code calls needs no wrapper for Python, which takes long to compile.
 _inner = numba.njit(error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)
 _VECTOR = "CPointer(float64)"
@@ -204,6 +205,8 @@ def _run(header: Ints) -> None:
                 target[i] = 0.0
             for i in range(n):
                 target[where[i]] += source[i * a_stride]
+        elif op == Op.CALL:
+            call_at(a, base, indices)
         elif op >= Op.ROW_PRODUCTS:
             _matrix_times(op, n, target, b_stride, source, base + 8 * b)
         else:
@@ -235,7 +238,7 @@ def _call(address: int, position: Floats, size: int, out: Floats, out_size: int)
     return results
 
 
-@_kernel
+@kernel
 def run_each(address: int, positions: Floats, out: Floats) -> None:
     """Fill each row of ``out`` with the program's results at that row of ``positions``."""
     for i in range(len(positions)):

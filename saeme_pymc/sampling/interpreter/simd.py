@@ -11,12 +11,12 @@ import numpy as np
 
 from saeme_pymc.sampling.interpreter.casts import bits_of, number_of
 
-_LN2_HIGH, _LN2_LOW = 0.6931471803691238, 1.9082149292705877e-10
-_ROUNDER = 1.5 * 2.0**52  # adding this leaves the nearest integer in the low bits
-_ROOT_HALF = int(np.float64(math.sqrt(0.5)).view(np.int64))
+LN2_HIGH, LN2_LOW = 0.6931471803691238, 1.9082149292705877e-10
+ROUNDER = 1.5 * 2.0**52  # adding this leaves the nearest integer in the low bits
+ROOT_HALF = int(np.float64(math.sqrt(0.5)).view(np.int64))
 _HALF_LOG_TWO_PI = math.log(2 * math.pi) / 2
-_EXP_SERIES = tuple(1 / math.factorial(k) for k in range(13, -1, -1))
-_LOG_SERIES = tuple(2 / k for k in range(21, 0, -2))
+EXP_SERIES = tuple(1 / math.factorial(k) for k in range(13, -1, -1))
+LOG_SERIES = tuple(2 / k for k in range(21, 0, -2))
 
 _inlined = numba.njit(error_model="numpy", fastmath={"contract"}, forceinline=True)
 
@@ -31,10 +31,10 @@ def _polynomial(c: tuple[float, ...], x: float) -> float:
 @_inlined
 def exp(x: float) -> float:
     """2^k exp(r), with r small enough for a short Taylor series."""
-    rounded = x * (1 / math.log(2)) + _ROUNDER
-    k = rounded - _ROUNDER
-    r = x - k * _LN2_HIGH - k * _LN2_LOW
-    series = ((_polynomial(_EXP_SERIES, r) * r + 0.5) * r + 1.0) * r + 1.0
+    rounded = x * (1 / math.log(2)) + ROUNDER
+    k = rounded - ROUNDER
+    r = x - k * LN2_HIGH - k * LN2_LOW
+    series = ((_polynomial(EXP_SERIES, r) * r + 0.5) * r + 1.0) * r + 1.0
     value = series * number_of((bits_of(rounded) + 1023) << 52)
     value = 0.0 if x < -707.0 else value
     return math.inf if x > 709.0 else value
@@ -43,10 +43,10 @@ def exp(x: float) -> float:
 @_inlined
 def log(x: float) -> float:
     """k log 2 + log m, with m near enough to 1 for a short series in (m − 1) / (m + 1)."""
-    exponent = (bits_of(x) - _ROOT_HALF) >> 52
+    exponent = (bits_of(x) - ROOT_HALF) >> 52
     m = number_of(bits_of(x) - (exponent << 52))
     s, k = (m - 1.0) / (m + 1.0), float(np.int32(exponent))
-    value = k * _LN2_HIGH + (s * _polynomial(_LOG_SERIES, s * s) + k * _LN2_LOW)
+    value = k * LN2_HIGH + (s * _polynomial(LOG_SERIES, s * s) + k * LN2_LOW)
     value = -math.inf if x < 1e-307 else value
     value = math.nan if x < 0.0 else value
     return value if x < math.inf else x

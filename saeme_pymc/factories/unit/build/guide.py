@@ -53,6 +53,7 @@ class Guide(NamedTuple):
     root: Floats  # R, such that R'R is the coefficients' precision
     coefficients: Lead  # for R times them
     after: list[tuple[Effect, Lead]]
+    sigmas: dict[str, float]  # the pilot's standard deviations of the effects
 
     def information(self, named: Named) -> Information | None:
         """What the data say of the coefficients."""
@@ -66,15 +67,17 @@ def guide_for(data: UnitData) -> Guide:
     ordered = sorted(data.effects, key=lambda effect: len(effect.grouping.sampled))
     few = [effect for effect in ordered if effect is not data.effects[0] and _can_rotate(effect)]
     many = [effect for effect in ordered if effect not in few]
-    names = [*(effect.variable for effect in few), "beta"]
-    *leads, last = (_dense_lead(pilot, names[: i + 1]) for i in range(len(names)))
+    names, products = [*(effect.variable for effect in few), "beta"], pilot.products
+    *leads, last = (_dense_lead(pilot, products, names[: i + 1]) for i in range(len(names)))
     assert last.rotation is not None
     roots = np.sqrt(last.precision)
     root = roots[:, None] * last.rotation.T
     slopes = {name: roots[:, None] * each for name, each in last.slopes.items()}
     coefficients = Lead(roots * last.value + root @ pilot.start, np.ones(len(root)), slopes)
     after = [(effect, _level_lead(data, pilot, effect, few, many)) for effect in many]
-    return Guide(list(zip(few, leads, strict=True)), root @ pilot.triangle, coefficients, after)
+    sigmas = {e.grouping.sigma: pilot.prior[pilot.places[e.variable]][0] ** -0.5 for e in ordered}
+    before = list(zip(few, leads, strict=True))
+    return Guide(before, root @ pilot.triangle, coefficients, after, sigmas)
 
 
 def _can_rotate(effect: Effect) -> bool:
@@ -82,12 +85,13 @@ def _can_rotate(effect: Effect) -> bool:
     return effect.is_exchangeable and is_few
 
 
-def _dense_lead(pilot: Pilot, names: list[str]) -> Lead:
+def _dense_lead(pilot: Pilot, whole: sparse.csc_array, names: list[str]) -> Lead:
     """For the last of ``names`` given the others, with all further variables integrated out."""
     gone: Bools = np.ones(len(pilot.prior), dtype=bool)
     for name in names:
         gone[pilot.places[name]] = False
-    products, position = integrated(pilot.products, pilot.prior, gone)[0], np.cumsum(~gone) - 1
+    products = integrated(whole, pilot.prior, gone, pilot.is_nested)[0]
+    position = np.cumsum(~gone) - 1
     *earlier, own = (position[pilot.places[name]] for name in names)
     precision, rotation = np.linalg.eigh(products[np.ix_(own, own)])
     precision = np.maximum(precision, 1e-6 * pilot.prior[pilot.places[names[-1]]])

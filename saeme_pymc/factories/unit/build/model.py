@@ -12,13 +12,19 @@ from saeme_pymc.errors import InputError, listing
 from saeme_pymc.factories.blueprint import Blueprint, regression_parameters
 from saeme_pymc.factories.model import Model, finished
 from saeme_pymc.factories.unit.build.describe import describe, title
+from saeme_pymc.factories.unit.build.guide import guide_for
+from saeme_pymc.factories.unit.build.integrated import integrated
 from saeme_pymc.factories.unit.build.variables import variables
 from saeme_pymc.factories.unit.choose.choices import Choices
 from saeme_pymc.factories.unit.data import UnitData
+from saeme_pymc.factories.unit.laplace.fit import laplace
+from saeme_pymc.factories.unit.laplace.limits import why_not
+from saeme_pymc.factories.unit.nested import has_normal_errors
 from saeme_pymc.factories.unit.predict.hook import UnitFindings
 from saeme_pymc.factories.unit.predict.population import merged_target, target_notes
 from saeme_pymc.factories.unit.read import Inputs
 from saeme_pymc.factories.unit.scaling import has_assumed_errors, with_errors_times
+from saeme_pymc.factories.unit.scores import is_bulky
 from saeme_pymc.notices import Notice
 
 _MATRIX_REMEDY = "give the transition matrix or an informative prior for it"
@@ -40,7 +46,15 @@ def _with_errors_times(inputs: Inputs, choices: Choices, priors: Priors, factor:
 def _built(inputs: Inputs, choices: Choices, priors: Priors) -> Model:
     data = choices.data
     blueprint = blueprint_of(inputs, data, choices.tables, choices.notes, priors, UnitFindings)
-    built = variables(data, priors)
+    guide = guide_for(data)
+    built = variables(data, priors, guide)
+    blueprint = replace(
+        blueprint,
+        integrated=partial(integrated, data, priors, guide) if has_normal_errors(data) else None,
+        bulky=tuple(e.variable for e in data.effects if is_bulky(e)),
+        laplace=partial(laplace, data, priors, guide.sigmas),
+        has_quicker_method=not has_normal_errors(data) and why_not(data, priors) is None,
+    )
     return finished(built.model, blueprint, built.shortcuts)
 
 
@@ -93,7 +107,7 @@ def blueprint_of(
             **_outcome_settings(data),
             "data_hash": sample.digest(),
         },
-        numbers_per_draw=2 * levels + per_area * len(hook.areas),
+        numbers_per_draw=levels + per_area * len(hook.areas),
         correlated=unknown_matrix or data.likelihood.has_ridges or bool(data.noisy.models),
         remedy=_MATRIX_REMEDY if unknown_matrix else data.likelihood.remedy,
     )

@@ -1,6 +1,6 @@
 """The variables of the hierarchy: its parameters with their priors, and then the data."""
 
-from collections.abc import Sequence
+from collections.abc import Collection
 from functools import partial
 
 import pytensor.tensor as pt
@@ -11,7 +11,7 @@ from saeme_pymc.building.laws import Draw, LogDensity
 from saeme_pymc.building.priors import Priors
 from saeme_pymc.components.effects.effect import Effect, add_effect
 from saeme_pymc.factories.unit.build.collapsed import collapsed_density
-from saeme_pymc.factories.unit.build.guide import Lead, guide_for
+from saeme_pymc.factories.unit.build.guide import Guide
 from saeme_pymc.factories.unit.build.written import (
     draw_written,
     written_density,
@@ -24,11 +24,11 @@ from saeme_pymc.factories.unit.hierarchy import draw_outcomes, mixture_of, recor
 from saeme_pymc.numerics.normals import Hint
 
 
-def variables(data: UnitData, priors: Priors) -> Builder:
+def variables(data: UnitData, priors: Priors, guide: Guide) -> Builder:
     """The regression, the model of the true covariates, and the likelihood of both."""
     sample = data.sample
     with new_model(priors) as build:
-        add_regression(build, data)  # δ, γ, β, u and v
+        add_regression(build, data, guide)  # δ, γ, β, u and v
         data.spread.variables(build, sample.units)
         add_covariates(build, data)
         if data.reports is not None:
@@ -48,34 +48,32 @@ def add_covariates(build: Builder, data: UnitData) -> None:
     data.shares.variables(build, data.sample.units)  # π
 
 
-def add_regression(build: Builder, data: UnitData) -> None:
-    """The family's parameters, then the coefficients and effects in the order of their guide."""
+def add_regression(
+    build: Builder, data: UnitData, guide: Guide, integrated: Collection[Effect] = ()
+) -> None:
+    """The family's parameters, then the coefficients and effects in the order of their guide.
+
+    An effect that is ``integrated`` out adds only its own variables.
+    """
     sample, names = data.sample, data.sample.design.names
     rough = data.likelihood.rough_fit(sample.outcome, sample.units.size, sample.units.matrix)
-    guide = guide_for(data)
     data.family.variables(build, rough)
-    _effects(build, guide.before, rough.spread)
+    for effect, lead in guide.before:
+        effect.add(build, rough.spread, lead.hint(build.named), lead.rotation)
     rough = rough._replace(information=guide.information(build.named))
     build.dimensions({"coefficient": names})
     build.derived("beta", build.coefficients("beta", names, rough), "coefficient")
-    _effects(build, guide.after, rough.spread)
-    for effect in data.effects:
-        if not effect.in_population:
-            _sampling_error(build, effect, rough.spread)
-
-
-def _effects(build: Builder, leads: Sequence[tuple[Effect, Lead]], spread: float) -> None:
-    for effect, lead in leads:
-        effect.add(build, spread, lead.hint(build.named), lead.rotation)
-
-
-def _sampling_error(build: Builder, effect: Effect, spread: float) -> None:
-    """The data cannot tell it from the area's effect, so it needs no guide."""
-    prior, grouping = add_effect(build, effect, spread), effect.grouping
-    if isinstance(prior.variance, float):
-        build.derived(effect.variable, prior.mean, grouping.dim)
-    else:
-        build.normal(effect.variable, prior, Hint(0.0, 0.0), grouping.dim)
+    # The data cannot tell an error of sampling from the area's effect, so it needs no guide.
+    unguided = [(effect, None) for effect in data.effects if not effect.in_population]
+    for effect, own in [*guide.after, *unguided]:
+        if effect in integrated:
+            add_effect(build, effect, rough.spread)
+        elif not effect.varies:
+            mean = add_effect(build, effect, rough.spread).mean
+            build.derived(effect.variable, mean, effect.grouping.dim)
+        else:
+            hint = Hint(0.0, 0.0) if own is None else own.hint(build.named)
+            effect.add(build, rough.spread, hint, None)
 
 
 def observe(

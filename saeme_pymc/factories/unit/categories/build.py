@@ -11,10 +11,11 @@ import pytensor.tensor as pt
 from saeme_pymc.arrays import Named, Value
 from saeme_pymc.building.builder import Builder, new_model
 from saeme_pymc.building.priors import Priors
-from saeme_pymc.building.scopes import scoped
+from saeme_pymc.building.scopes import in_scope, scoped
 from saeme_pymc.components.effects.across_categories import factor_name
 from saeme_pymc.factories.blueprint import regression_parameters
 from saeme_pymc.factories.model import Model, finished
+from saeme_pymc.factories.unit.build.guide import guide_for
 from saeme_pymc.factories.unit.build.model import blueprint_of
 from saeme_pymc.factories.unit.build.variables import (
     add_covariates,
@@ -33,10 +34,12 @@ from saeme_pymc.factories.unit.categories.hierarchy import (
     own_places,
     predictors_of,
 )
-from saeme_pymc.factories.unit.cells import distinct
+from saeme_pymc.factories.unit.cells import distinct, interleaved
 from saeme_pymc.factories.unit.data import UnitData
+from saeme_pymc.factories.unit.nested import nested_in
 from saeme_pymc.factories.unit.read import Inputs
 from saeme_pymc.factories.unit.scaling import has_assumed_errors, with_errors_times
+from saeme_pymc.factories.unit.scores import is_bulky
 
 
 def build_categories(inputs: Inputs, choices: CategoryChoices, priors: Priors) -> Model:
@@ -72,6 +75,9 @@ def _built(inputs: Inputs, choices: CategoryChoices, priors: Priors) -> Model:
             *data.noisy.parameters,
         ),
         numbers_per_draw=plain.numbers_per_draw * len(family.labels),
+        bulky=tuple(
+            scoped(s, e.variable) for s in family.scopes for e in data.effects if is_bulky(e)
+        ),
         remedy="merge rare categories or use tighter priors",
     )
     built = _variables(choices, priors)
@@ -85,8 +91,8 @@ def _variables(choices: CategoryChoices, priors: Priors) -> Builder:
             _correlations(build, grouping, family.scopes)
         for place, (scope, binary) in enumerate(zip(family.scopes, choices.binary, strict=True)):
             with build.within(scope) as own:
-                effects = effects_of(data, binary.effects, place)
-                add_regression(own, replace(binary, effects=effects))
+                split = replace(binary, effects=effects_of(data, binary.effects, place))
+                add_regression(own, split, guide_for(split))
         family.beside_regression(build, data.sample)
         add_covariates(build, data)
         both = _collapsed_density(data, build.named)
@@ -106,13 +112,20 @@ def _correlations(build: Builder, grouping: str, scopes: list[str]) -> None:
 
 def _collapsed_density(data: UnitData, named: Named) -> Value:
     """With exact covariates, each cell of like units has a count of each category."""
+    nested = nested_in(data, data.effects)
+    for scope in family_of(data).scopes:
+        sums = nested.summed(in_scope(named, scope))
+        named = {**named, **{scoped(scope, name): value for name, value in sums.items()}}
     if not data.is_exact:
         rows = distinct(data).data
+        rows = rows.take(interleaved(rows.sample))
         return (joint_density(rows, rows.sample.outcome, named, pt) * rows.sample.power).sum()
     family, units = family_of(data), data.sample.units
     cell, first = units.cells(units.matrix.T)
     counts = np.zeros((len(family.labels), len(first)))
     np.add.at(counts, (own_places(data), cell), data.sample.power)
+    order = interleaved(data.sample.take(first))
+    first, counts = first[order], counts[:, order]
     linear = predictors_of(data, units.take(first), named, pt).means
     log_shares = family.log_shares(linear, units.area[first], named, pt)
     return sum((own[0] * count).sum() for own, count in zip(log_shares, counts, strict=True))

@@ -1,17 +1,21 @@
 """What a fit of categories keeps, in order to predict the shares of any population."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import ClassVar, Unpack
 
 import numpy as np
 import pandas as pd
 
 from saeme_pymc.arrays import Draws, Floats
+from saeme_pymc.building.scopes import scoped
 from saeme_pymc.census.request import Found, Request
 from saeme_pymc.errors import InputError
 from saeme_pymc.factories.unit.categories.beside import beside_shares
 from saeme_pymc.factories.unit.categories.hierarchy import (
     draw_outcomes,
+    effects_of,
     family_of,
     outcome_density,
 )
@@ -23,6 +27,7 @@ from saeme_pymc.factories.unit.predict.groups import grouped
 from saeme_pymc.factories.unit.predict.over_time import rows_of
 from saeme_pymc.factories.unit.predict.population import merged_target, target_notes
 from saeme_pymc.factories.unit.read import read_listed
+from saeme_pymc.factories.unit.scores import is_bulky, standard_scores
 from saeme_pymc.inputs.samples import POPULATION_KEYWORDS, PopulationOptions
 from saeme_pymc.numerics.blocks import blocks, draws_in
 from saeme_pymc.records import record
@@ -109,6 +114,15 @@ class CategoryHook:
             values[block] = found[:, row]
         powers = self.data.sample.powers
         return values if powers is None else values * powers[units]
+
+    def standard_scores(self) -> dict[str, Callable[[Draws, slice], Floats]]:
+        """How to find those of each effect whose draws are kept without them."""
+        return {
+            scoped(scope, effect.variable): partial(standard_scores, effect, scope=scope)
+            for place, scope in enumerate(family_of(self.data).scopes)
+            for effect in effects_of(self.data, self.data.effects, place)
+            if is_bulky(effect)
+        }
 
     def replicate(self, draws: Draws, rng: np.random.Generator) -> Floats:
         """Draws × units: the sample's categories again, as places among the labels."""

@@ -6,14 +6,15 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 from scipy.linalg import solve_triangular
-from scipy.sparse.linalg import splu
 
 from saeme_pymc.arrays import Bools, Floats
 from saeme_pymc.components.effects.effect import Effect
+from saeme_pymc.components.effects.term import ByLevel
 from saeme_pymc.components.outcomes.family import Family
 from saeme_pymc.components.outcomes.named import likelihood_of
 from saeme_pymc.factories.unit.cells import cross_products, distinct_as_written
 from saeme_pymc.inputs.samples import Sample
+from saeme_pymc.numerics.elimination import Penalised, are_nested, solve_penalised
 
 _STEPS, _SETTLED = 20, 0.02
 _WIDTH = 5.0  # of the ridge on the coefficients, near that of their default priors
@@ -31,11 +32,17 @@ class Pilot(NamedTuple):
     weights: Floats
     triangle: Floats  # takes the coefficients to that basis
     start: Floats  # their prior mean there, which the last column has had taken off
-    products: sparse.csc_array  # of the weighted columns
+    columns: sparse.csr_array  # all of them, times the roots of the weights
     prior: Floats  # each column's prior precision
     places: dict[str, slice]  # of each effect's columns, and of "beta"'s
     mode: Floats
     dispersion: float
+    is_nested: bool
+
+    @property
+    def products(self) -> sparse.csc_array:
+        """Those of the weighted columns."""
+        return (self.columns.T @ self.columns).tocsc()
 
     @property
     def coefficients(self) -> Floats:
@@ -60,6 +67,11 @@ def pilot_fit(sample: Sample, family: Family, effects: Sequence[Effect]) -> Pilo
     start = rough.target.mean() * (rows.power @ basis[: len(y)]) / total
     columns, places = _columns(effects, rows, basis, scattered)
 
+    each = {effect.variable: effect.columns(rows.units) for effect in effects}
+    groups = {name: own.group.codes for name, own in each.items() if isinstance(own, ByLevel)}
+    is_nested = are_nested(list(groups.values()))
+    by_level = np.r_[*(places[name] for name in sorted(groups, key=lambda x: -groups[x].max()))]
+
     overall = (rows.power @ y) / (rows.power @ size)
     linear = link.forward((y + overall / 2) / (size + 0.5))
     dispersion = float(np.mean(rough.noise_var)) if likelihood.is_linear else 1.0
@@ -67,22 +79,18 @@ def pilot_fit(sample: Sample, family: Family, effects: Sequence[Effect]) -> Pilo
     prior = np.full(columns.shape[1], (_WIDTH * rough.spread) ** -2)
     for name, spread in spreads.items():
         prior[places[name]] = (2 / spread) ** 2
+    regression = Penalised(columns, by_level, is_nested)
     for _ in range(_STEPS):
         mean = link.inverse(linear)
         slope = np.maximum(link.slope(mean) * size, 1e-9)
         working, weights = linear + (y - mean * size) / slope, rows.power * slope / dispersion
         all_weights = np.append(weights, np.full(len(within), 1 / dispersion))
         target = np.append(working, left) - basis @ start
-        both = sparse.hstack([columns, sparse.csr_array(target[:, None])], format="csr")
-        products = (both.T @ (both * all_weights[:, None])).tocsc()
-        mode = integrated(products, prior, np.ones(len(prior), dtype=bool))[1][:, -1]
-        fitted = columns @ mode
-        pilot = Pilot(
-            rows, working, weights, triangle, start, products, prior, places, mode, dispersion
-        )
+        mode, information = regression.solved(target, all_weights, prior)
+        fitted, fitted_with = columns @ mode, (prior, dispersion)
 
-        prior, used = _new_prior(pilot, spreads)
-        change = np.abs(np.log(prior / pilot.prior)).max()
+        prior, used = _new_prior(mode, information, prior, places, spreads)
+        change = np.abs(np.log(prior / fitted_with[0])).max()
         if family.parameters:
             ratio = all_weights @ (target - fitted) ** 2 / max(total - used, total / 10)
             ratio = max(ratio, 1e-3 if likelihood.is_linear else 1 / dispersion)
@@ -94,10 +102,16 @@ def pilot_fit(sample: Sample, family: Family, effects: Sequence[Effect]) -> Pilo
         linear = moved
         if change < _SETTLED:
             break
-    return pilot
+    both = sparse.hstack([columns, sparse.csr_array(target[:, None])], format="csr")
+    both, (prior, dispersion) = sparse.diags_array(all_weights**0.5) @ both, fitted_with
+    return Pilot(
+        rows, working, weights, triangle, start, both, prior, places, mode, dispersion, is_nested
+    )
 
 
-def integrated(products: sparse.csc_array, prior: Floats, gone: Bools) -> tuple[Floats, Floats]:
+def integrated(
+    products: sparse.csc_array, prior: Floats, gone: Bools, is_nested: bool
+) -> tuple[Floats, Floats]:
     """The products of the other columns once those are integrated out, and those on the others."""
     out, kept = np.flatnonzero(gone), np.flatnonzero(~np.append(gone, False))
     own = products[kept][:, kept].toarray()
@@ -105,7 +119,7 @@ def integrated(products: sparse.csc_array, prior: Floats, gone: Bools) -> tuple[
         return own, np.zeros((0, len(kept)))
     across = products[out][:, kept].toarray()
     precision = (products[out][:, out] + sparse.diags_array(prior[out])).tocsc()
-    solved = splu(precision, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0).solve(across)
+    solved = solve_penalised(precision, across, is_nested)
     return own - across.T @ solved, solved
 
 
@@ -124,12 +138,17 @@ def _columns(
     return sparse.hstack([*parts, sparse.csr_array(basis)], format="csr"), places
 
 
-def _new_prior(pilot: Pilot, spreads: dict[str, float]) -> tuple[Floats, float]:
+def _new_prior(
+    mode: Floats,
+    information: Floats,
+    prior: Floats,
+    places: dict[str, slice],
+    spreads: dict[str, float],
+) -> tuple[Floats, float]:
     """The effects' precisions from their modes, and the degrees of freedom that are used."""
-    information, prior = pilot.products.diagonal()[:-1], pilot.prior.copy()
-    used = information / (information + prior)
+    used, prior = information / (information + prior), prior.copy()
     for name, spread in spreads.items():
-        place = pilot.places[name]
-        squares = float(pilot.mode[place] @ pilot.mode[place])
+        place = places[name]
+        squares = float(mode[place] @ mode[place])
         prior[place] = 1 / max(squares / max(used[place].sum(), 1e-9), (spread / 20) ** 2)
     return prior, float(used.sum())

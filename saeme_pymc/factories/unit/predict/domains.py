@@ -9,7 +9,7 @@ from saeme_pymc.components.outcomes.mixture import Mixture
 from saeme_pymc.components.outcomes.reports import OfReports
 from saeme_pymc.factories.unit.data import UnitData
 from saeme_pymc.factories.unit.hierarchy import mixture_of
-from saeme_pymc.factories.unit.predict.means import Classes, Means, OwnMeans, PopulationMeans
+from saeme_pymc.factories.unit.predict.means import Classes, PopulationMeans, own_means
 from saeme_pymc.factories.unit.predict.population import Target
 from saeme_pymc.numerics import densities
 from saeme_pymc.numerics.blocks import blocks, draws_in
@@ -31,7 +31,7 @@ def draw_domains(
     New levels have their own stream of random numbers, so that they get the same effects
     however the population is divided.
     """
-    means: Means = OwnMeans(data, draws) if target is None else PopulationMeans(data, target, draws)
+    means = own_means(data, draws) if target is None else PopulationMeans(data, target, draws)
     units = data.sample.units if target is None else target.units
     count, classes, rows = len(draws["beta"]), len(data.categories.classes), means.rows.sample
     reads_outcomes = means.reads_outcomes or classes > 1

@@ -1,7 +1,9 @@
 """Finite-population area means from the draws of a unit-level model."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import TYPE_CHECKING, ClassVar, Unpack
 
 import numpy as np
@@ -34,6 +36,7 @@ from saeme_pymc.factories.unit.predict.response import response_of_means
 from saeme_pymc.factories.unit.predict.sampleless import needed_draws, without_sample
 from saeme_pymc.factories.unit.predict.true_values import true_values
 from saeme_pymc.factories.unit.read import read_listed
+from saeme_pymc.factories.unit.scores import is_bulky, standard_scores
 from saeme_pymc.hooks.covariates import TrueCovariate
 from saeme_pymc.inputs.groupings import Coded
 from saeme_pymc.inputs.samples import POPULATION_KEYWORDS, PopulationOptions, Sample
@@ -138,6 +141,10 @@ class UnitHook:
             ]
         values += self.data.scale.log_slope(sample.recorded[units])
         return values if sample.powers is None else values * sample.powers[units]
+
+    def standard_scores(self) -> dict[str, Callable[[Draws, slice], Floats]]:
+        """How to find those of each effect whose draws are kept without them."""
+        return {e.variable: partial(standard_scores, e) for e in self.data.effects if is_bulky(e)}
 
     def replicate(self, draws: Draws, rng: np.random.Generator) -> Floats:
         """Draws × units: the sample's outcomes again, given its covariates and the effects."""

@@ -4,6 +4,7 @@ from dataclasses import replace
 from typing import NamedTuple, Protocol
 
 import numpy as np
+from scipy import sparse
 
 from saeme_pymc.arrays import Draws, Floats, Ints
 from saeme_pymc.components.effects.effect import draw_effects
@@ -16,8 +17,11 @@ from saeme_pymc.factories.unit.predict.unnamed import unnamed_clusters
 from saeme_pymc.inputs.groupings import Coded
 from saeme_pymc.inputs.labels import positions
 from saeme_pymc.inputs.units import Units
+from saeme_pymc.numerics.blocks import blocks
 from saeme_pymc.numerics.groups import membership
 from saeme_pymc.numerics.normals import Normal
+
+_MANY_ROWS, _DRAWS_AT_ONCE = 5000, 20
 
 
 class Classes(NamedTuple):
@@ -82,6 +86,49 @@ class OwnMeans:
         mean = (classes.counts * mean).sum(axis=1) @ self.average
         variance = (classes.counts * variance).sum(axis=1) @ self.squares
         return family.draw_mean(Normal(mean, variance), rng)
+
+
+class ManyOwnMeans:
+    """The same for a large sample with no errors and no transform, at a quarter of the cost.
+
+    The draws are on the last axis and in single precision, where products are quickest.
+    """
+
+    reads_outcomes = False
+
+    def __init__(self, own: OwnMeans) -> None:
+        self.rows, self.row, self.width = own.rows, own.row, own.width // _DRAWS_AT_ONCE
+        self.average = own.average.T.tocsr()
+        self.columns = {
+            t.variable: t.columns(own.units).as_sparse() for t in own.rows.of_population.terms
+        }
+        if own.outcome.is_linear:  # so that the columns' means will do
+            self.columns = {name: self.average @ each for name, each in self.columns.items()}
+        self.beta = self.columns.pop("beta").toarray()
+        self.effects = sparse.hstack(list(self.columns.values()), format="csr", dtype=np.float32)
+        self.average = self.average.astype(np.float32)
+
+    def extended(self, draws: Draws, rng: np.random.Generator) -> Draws:
+        """The sample has all its own levels."""
+        return draws
+
+    def draw(self, named: Draws, classes: Classes | None, rng: np.random.Generator) -> Floats:
+        """Draws × areas."""
+        effects = np.vstack([named[name].T for name in self.columns], dtype=np.float32)
+        linear = self.effects @ np.ascontiguousarray(effects)
+        if self.rows.likelihood.is_linear:
+            return (self.beta @ named["beta"].T + linear).T
+        for rows in blocks(len(linear), linear.shape[1], 30_000):
+            linear[rows] += (self.beta[rows] @ named["beta"].T).astype(np.float32)
+            linear[rows] = self.rows.family.link.inverse(linear[rows])
+        return (self.average @ linear).T.astype(float)
+
+
+def own_means(data: UnitData, draws: Draws) -> Means:
+    """In the form that suits the sample."""
+    own = OwnMeans(data, draws)
+    is_plain = data.is_exact and not data.is_transformed
+    return ManyOwnMeans(own) if is_plain and own.width > _MANY_ROWS else own
 
 
 class PopulationMeans:

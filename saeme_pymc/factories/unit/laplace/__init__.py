@@ -1,0 +1,1 @@
+"""``fit(method="laplace")``: a normal approximation over the effects and the coefficients."""
