@@ -25,6 +25,7 @@ PARTS = (
     "errors",
     "categories",
     "national",
+    "releases",
     "scale",
 )
 FIGURES = Path(__file__).with_name("figures.json")

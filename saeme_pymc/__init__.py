@@ -29,6 +29,8 @@ if TYPE_CHECKING:
     from saeme_pymc.hooks.summaries import aggregate, exceedance, ranks
     from saeme_pymc.inputs.neighbours import neighbours_of
     from saeme_pymc.inputs.sampling_design import Design
+    from saeme_pymc.publication.release import Release
+    from saeme_pymc.releases.making import release
     from saeme_pymc.reports.comparison import Comparison, compare
     from saeme_pymc.results.result import Result
     from saeme_pymc.storage.loading import load
@@ -37,11 +39,12 @@ if TYPE_CHECKING:
 _MODULES = ("baselines", "checks", "datasets", "masking", "plots", "studies")
 
 __all__ = [
-    "Comparison", "Design", "InputError", "Model", "Population", "Result", "SaemeWarning",
-    "aggregate", "area_level", "average", "baselines", "benchmark", "change", "checks", "compare",
-    "datasets", "derive", "exceedance", "indicators", "load", "masked_area_level", "masking",
-    "neighbours_of", "plots", "poststratify", "rake", "ranks", "read_table", "smooth_variances",
-    "studies", "table", "true_covariate", "unit_level", "whole_numbers",
+    "Comparison", "Design", "InputError", "Model", "Population", "Release", "Result",
+    "SaemeWarning", "aggregate", "area_level", "average", "baselines", "benchmark", "change",
+    "checks", "compare", "datasets", "derive", "exceedance", "indicators", "load",
+    "masked_area_level", "masking", "neighbours_of", "plots", "poststratify", "rake", "ranks",
+    "read_table", "release", "smooth_variances", "studies", "table", "true_covariate", "unit_level",
+    "whole_numbers",
 ]  # fmt: skip
 
 

@@ -62,6 +62,7 @@ def _carry_out(options: argparse.Namespace) -> list[str]:
     from saeme_pymc.specs.calls import within
     from saeme_pymc.specs.demo import demo_plan
     from saeme_pymc.specs.plan import prepare
+    from saeme_pymc.specs.releasing import plan_release, run_release
     from saeme_pymc.specs.run import run, tell_checked
     from saeme_pymc.specs.spec import read_spec
     from saeme_pymc.specs.validation import with_validation
@@ -73,11 +74,15 @@ def _carry_out(options: argparse.Namespace) -> list[str]:
         return run(demo_plan(overrides), options.out, options.quiet)
     with within(str(options.spec)):
         spec = read_spec(options.spec, overrides)
-        plan = with_validation(prepare(spec), spec)
+        plan = with_validation(prepare(spec), spec) if spec.entries else None
+        release = plan_release(spec, options.out) if spec.indicators else None
     if options.check:
         tell_checked(plan, options.quiet)
         return []
-    return run(plan, options.out, options.quiet)
+    unconverged = [] if plan is None else run(plan, options.out, options.quiet)
+    if release is not None:
+        run_release(release, options.out, options.quiet)
+    return unconverged
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -88,7 +93,7 @@ def _parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(dest="command", required=True)
     summary = "go from a bundled survey with weights and clusters to a map and a report"
     demo = commands.add_parser("demo", help=summary, description=summary)
-    summary = "run the estimators of a spec and compare them"
+    summary = "run a spec: compare its estimators, and make its release"
     run = commands.add_parser("run", help=summary, description=summary, epilog=_EXIT_CODES)
     run.add_argument("spec", type=_path, metavar="SPEC.toml", help="see docs/spec.md")
     run.add_argument("--check", action="store_true", help="check the spec and its data, and stop")

@@ -106,7 +106,10 @@ def test_the_demo_without_geopandas(tmp_path, capsys, monkeypatch):
 def test_each_model_has_an_example_that_runs(model, tmp_path, no_report):
     spec = model / "example.toml"
     assert main(["run", str(spec), "--out", str(tmp_path), "--quiet", *FEW]) in (0, 3)
-    estimators = tomllib.loads(spec.read_text("utf-8"))["estimators"]
+    estimators = tomllib.loads(spec.read_text("utf-8")).get("estimators")
+    if estimators is None:
+        assert len(sae.load(tmp_path / "release" / "saved.release").table) > 10
+        return
     table = pd.read_csv(tmp_path / "estimates.csv")
     assert set(table["method"]) == {n for n, e in estimators.items() if e.get("compare", True)}
     assert np.isfinite(table["estimate"]).all()

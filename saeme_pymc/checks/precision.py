@@ -74,16 +74,21 @@ def reliability(result: Result, bands: Sequence[float] = BANDS) -> Check:
 
 
 def flags(estimates: pd.DataFrame, bands: Sequence[float], level: float) -> pd.Series:
-    """The flag of each row: that of its CV, or of its interval if that is worse.
+    """The flag of each row."""
+    cv = judged_cv(estimates, level)
+    codes = np.where(np.isnan(cv), 3, np.searchsorted(checked_bands(bands), cv))
+    return pd.Series(pd.Categorical.from_codes(codes, FLAGS), estimates.index, name="flag")
+
+
+def judged_cv(estimates: pd.DataFrame, level: float) -> np.ndarray:
+    """Each row's CV, or that of its interval if that is worse.
 
     A variance on few degrees of freedom can be small by luck, which the interval allows for and the
     CV does not. So the interval counts as the CV that a normal one of its width would have.
     """
     estimate, cv, lower, upper = estimates[["estimate", "cv", "lower", "upper"]].to_numpy(float).T
     implied = cv_of(estimate, (upper - lower) / (2 * ndtri((1 + level) / 2)))
-    worse = np.fmax(cv, implied / _ALLOWANCE)
-    codes = np.where(np.isnan(cv), 3, np.searchsorted(checked_bands(bands), worse))
-    return pd.Series(pd.Categorical.from_codes(codes, FLAGS), estimates.index, name="flag")
+    return np.where(np.isnan(cv), np.nan, np.fmax(cv, implied / _ALLOWANCE))
 
 
 def cell_sizes(lineup: Lineup) -> pd.Series:

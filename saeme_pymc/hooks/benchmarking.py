@@ -1,19 +1,21 @@
 """Area estimates adjusted to agree with a figure for the whole, or for each region."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
 from numbers import Real
 from typing import (
     Any,
-    Literal,
     get_args,
 )
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 from scipy.special import ndtri
 
+from saeme_pymc.arrays import Floats
 from saeme_pymc.errors import InputError, check_choice, check_seed, counted, label_text, listing
+from saeme_pymc.hooks.adjustment import Adjustment, Method
 from saeme_pymc.hooks.by_period import (
     by_period,
     diluted_correlation,
@@ -23,13 +25,13 @@ from saeme_pymc.hooks.by_period import (
 )
 from saeme_pymc.hooks.categories import are_shares, with_sizes
 from saeme_pymc.hooks.coherent_shares import (
-    by_target,
-    fitted_shares,
+    level_of_shares,
+    moved_shares,
     share_draws,
-    summing_to_one,
-    target_layout,
 )
+from saeme_pymc.hooks.nesting import SURPRISING, Level, Link, adjustments, drawn, reconciled
 from saeme_pymc.hooks.sizes import own_sizes, pooling_notes, refuse_quotient, weights_of
+from saeme_pymc.hooks.stages import Figures, Stage, Target, is_plain, stages_of
 from saeme_pymc.hooks.targets import target_draws
 from saeme_pymc.inputs.cells import by_area, numbers_by_area, row_number_notes, unused_notes
 from saeme_pymc.inputs.groupings import Coded
@@ -37,26 +39,25 @@ from saeme_pymc.inputs.kinds import ByLabel, Regions
 from saeme_pymc.inputs.labels import levels_of, positions
 from saeme_pymc.notices import Notice
 from saeme_pymc.numerics.blocks import blocks
-from saeme_pymc.numerics.groups import membership
+from saeme_pymc.results.categories import layout_of
 from saeme_pymc.results.disclosure import sole_respondents
+from saeme_pymc.results.estimand import Bounds
 from saeme_pymc.results.redraw import extras_of, with_draws
 from saeme_pymc.results.response import Benchmarks
 from saeme_pymc.results.result import Result, check_result
 from saeme_pymc.results.summary import estimates_table
 
-Method = Literal["ratio", "difference"]
-
-_SURPRISING = 4.0  # standard errors between a target and the estimates' own figure
+_WHOLE = "whole"
 
 
 def benchmark(
     fit: Result,
-    target: float | ByLabel,
+    target: Target | Sequence[Target],
     *,
     sizes: ByLabel | None,
     by: Regions | None = None,
     method: Method = "ratio",
-    target_se: float | ByLabel | None = None,
+    target_se: Figures | Sequence[Figures | None] | None = None,
     seed: int | None = None,
 ) -> Result:
     """A new result whose areas average to ``target``, draw by draw.
@@ -74,13 +75,18 @@ def benchmark(
         that has one for each region. For estimates over time, one for each period, or for each
         region and period; a period that is only forecast may have none. For shares, one for each
         category too; each area's shares still sum to one.
+
+        It may be a result, such as the survey's direct estimates by region, or a list of targets
+        with the coarsest first. Each level is then moved to agree with the one above, and
+        ``tables["adjustments"]`` has every move. The draws carry those targets' errors, which are
+        taken to go with the fit's own, as they do when both come from one survey.
     sizes
         Population sizes, a Series by area, or by area and period. ``None`` says that the
         estimates are totals, and that ``target`` is their sum; for a poststratified result, it
         takes the result's own sizes.
     by
         Each area's region, a Series by area. For poststratified cells, the area is the first
-        level of their index.
+        level of their index. For several levels of regions, a table with a column for each.
     method
         ``"ratio"`` multiplies a region's areas by one factor, and ``"difference"`` adds one
         amount. Values that would leave the outcome's range stop at its edge, and the other
@@ -123,8 +129,25 @@ def benchmark(
     check_choice("method", method, get_args(Method))
     check_seed(seed)
     refuse_quotient(fit)
+    stages, notes = stages_of(fit, target, target_se, by), []
+    rng = np.random.default_rng([fit.provenance.get("seed", 0) if seed is None else seed, 2])
+    for stage in stages:
+        notes += row_number_notes(by=stage.by, target=stage.target, target_se=stage.se)
     if are_shares(fit):
-        return _benchmark_shares(with_sizes(fit, sizes), target, by, method, target_se, seed)
+        return _of_shares(with_sizes(fit, sizes), stages, method, is_plain(target), rng, notes)
+    return _of_areas(fit, stages, sizes, method, is_plain(target), rng, notes)
+
+
+def _of_areas(
+    fit: Result,
+    stages: list[Stage],
+    sizes: ByLabel | None,
+    method: Method,
+    are_apart: bool,
+    rng: np.random.Generator,
+    notes: list[Notice],
+) -> Result:
+    """``are_apart`` says that the targets' errors are independent of the fit's."""
     areas, over_time = fit.estimates.index, fit._context.rows.kind == "area_period"
     if not (fit._context.rows.are_areas or over_time) and own_sizes(fit) is None:
         raise InputError("benchmark is for estimates by area. For a table's cells, use rake.")
@@ -133,55 +156,33 @@ def benchmark(
             f"{fit.method} has no estimate for {counted(areas[gaps])}, so the areas cannot be "
             "added up. Use a model, which estimates every area."
         )
-    regions, codes = _regions(by, areas)
-    if over_time:
-        regions, codes = with_periods(fit, None if by is None else regions, codes)
-    numbered = row_number_notes(sizes=sizes, by=by, target=target, target_se=target_se)
+    notes = row_number_notes(sizes=sizes) + notes
     sizes, size_notes = sizes_by_row(fit, sizes)
-    size_notes += numbered + pooling_notes(fit, sizes, warn_unknown=False)
-    weights = weights_of(fit, sizes, codes, regions)
-    goal = _by_region(fit, target, regions, by, "target")
-    error = _by_region(fit, 0.0 if target_se is None else target_se, regions, by, "target_se")
-    free = np.isnan(goal)  # a forecast with no target
-    if np.isnan(error[~free]).any():
-        raise InputError(f"target_se lacks {listing(regions[np.isnan(error) & ~free])}. Add it.")
-    error = np.where(free, 0, error)
-    if (error < 0).any():
-        raise InputError("target_se is negative. It must be the target's standard error.")
+    size_notes += notes + pooling_notes(fit, sizes, warn_unknown=False)
     bayesian = fit._tree is not None
     values = fit.draws() if bayesian else fit.estimates["estimate"].to_numpy(dtype=float)[None]
     bounds = fit._context.estimand.limits
     if values.min() < bounds[0] or values.max() > bounds[1]:  # the model does not keep to them
         bounds = (-np.inf, np.inf)
-    low, high = (bound * weights.sum(axis=1) for bound in bounds)
-    if (outside := (goal < low) | (goal > high)).any():
-        percent = " a proportion, say, and not a percentage" if (goal > high).any() else ""
-        raise InputError(
-            f"target is {listing(goal[outside])}, but the estimates lie between {bounds[0]:g} and "
-            f"{bounds[1]:g}. Give it on their scale{percent and ':'}{percent}."
-        )
-    if (edge := (goal == low) | (goal == high)).any():
-        raise InputError(
-            f"target is {listing(goal[edge])} for {listing(regions[edge])}, at the very edge of "
-            "the outcome's range. Every area there would have to equal it, with no uncertainty. "
-            "Benchmark to the figure of a larger region."
-        )
+    given = [_level(fit, stage, sizes, bounds) for stage in stages]
+    move, draw = partial(_moved, method, bounds), partial(_draws, method, bounds)
+    levels, disagreements = reconciled(given, values.mean(axis=0), move)
+    _, regions, codes, weights, goal, error, _ = levels[-1]
+    free = np.isnan(given[-1].goal)  # a forecast with no target
 
     before = np.vstack([(weights @ values[block].T).T for block in blocks(*values.shape)])
     goals = np.broadcast_to(goal, before.shape)
-    if bayesian and error.any():
-        rng = np.random.default_rng([fit.provenance.get("seed", 0) if seed is None else seed, 2])
-        if method == "ratio":  # which cannot change a sign
-            low = np.where(goal > 0, np.maximum(low, 0), low)
-            high = np.where(goal < 0, np.minimum(high, 0), high)
-        goals = target_draws(goal, error, low, high, rng.standard_normal(before.shape), regions)
-    goal, goals = np.where(free, before.mean(axis=0), goal), np.where(free, before, goals)
+    if bayesian and not are_apart:
+        goals = drawn(levels, before, draw, move, rng)
+    elif bayesian and error.any():
+        goals = draw(levels[-1], rng.standard_normal(before.shape))
+    goals = np.where(free, before, goals)
     if method == "ratio" and (unlike := ~(goals * before > 0).all(axis=0)).any():
         raise InputError(
             f"A ratio needs the target and the estimates' mean of the same sign in every draw, "
             f"which fails for {listing(regions[unlike])}. Use method='difference'."
         )
-    adjustment = _Adjustment(weights, codes, method, bounds)
+    adjustment = Adjustment(weights, codes, method, bounds)
     adjusted = np.empty(values.shape)
     for block in blocks(*values.shape):
         adjusted[block] = adjustment.apply(values[block], goals[block])
@@ -197,10 +198,11 @@ def benchmark(
     table = pd.DataFrame({"target": goal, "before": before.mean(axis=0), "after": after}, regions)
     table.loc[free, "target"] = np.nan
     pinned = (np.diff(weights.indptr) == 1) & (error == 0) & ~free
-    notes = _notes(fit, table, np.hypot(spread, error), pinned)
+    notes = disagreements + _notes(fit, table, np.hypot(spread, error), pinned)
     notes += [*size_notes, *unused_notes(sizes, areas, "sizes"), *unadjusted_notes(regions[free])]
-    if by is not None and not over_time:
-        notes += unused_notes(target, regions, "target")
+    for stage, level in zip(stages, levels, strict=True):
+        if stage.by is not None and not over_time:
+            notes += unused_notes(stage.target, level.groups, "target")
     centre, slope, factor = before.mean(axis=0), 1 / weights.sum(axis=1)[codes], np.ones(len(codes))
     if method == "ratio":
         slope, factor = values.mean(axis=0) / centre[codes], (goal / centre)[codes]
@@ -208,52 +210,104 @@ def benchmark(
     changes = _changes(fit, method, table, factor, moved)
     extras = extras_of(fit)
     if bayesian:
-        return with_draws(fit, adjusted, areas, dict(extras.items()), notes, **changes)
-    estimates = _widened(fit, adjusted[0], slope * error[codes], bounds)
-    correlation = diluted_correlation(fit, estimates["se"].to_numpy())
-    changes["_context"] = replace(changes["_context"], period_correlation=correlation)
-    return fit._derive(notes, estimates=estimates.join(extras), **changes)
+        found = with_draws(fit, adjusted, areas, dict(extras.items()), notes, **changes)
+    else:
+        estimates = _widened(fit, adjusted[0], slope * error[codes], bounds)
+        correlation = diluted_correlation(fit, estimates["se"].to_numpy())
+        changes["_context"] = replace(changes["_context"], period_correlation=correlation)
+        found = fit._derive(notes, estimates=estimates.join(extras), **changes)
+    return found if are_apart else _with_adjustments(found, fit, given, levels)
 
 
-def _benchmark_shares(
+def _level(fit: Result, stage: Stage, sizes: ByLabel | None, bounds: Bounds) -> Level:
+    target, target_se, by = stage
+    regions, codes = _regions(by, fit.estimates.index)
+    name = _WHOLE if by is None else str(regions.name)
+    if fit._context.rows.kind == "area_period":
+        regions, codes = with_periods(fit, None if by is None else regions, codes)
+    weights = weights_of(fit, sizes, codes, regions)
+    goal = _by_region(fit, target, regions, by, "target")
+    error = _by_region(fit, 0.0 if target_se is None else target_se, regions, by, "target_se")
+    if (lacking := np.isnan(error) & ~np.isnan(goal)).any():
+        raise InputError(f"target_se lacks {listing(regions[lacking])}. Add it.")
+    error = np.where(np.isnan(goal), 0, error)
+    if (error < 0).any():
+        raise InputError("target_se is negative. It must be the target's standard error.")
+    low, high = (bound * weights.sum(axis=1) for bound in bounds)
+    if (outside := (goal < low) | (goal > high)).any():
+        percent = " a proportion, say, and not a percentage" if (goal > high).any() else ""
+        place = "" if by is None else f" for {listing(regions[outside])}"
+        raise InputError(
+            f"target is {listing(goal[outside])}{place}, but the estimates lie between "
+            f"{bounds[0]:g} and {bounds[1]:g}. Give it on their scale{percent and ':'}{percent}."
+        )
+    if (edge := (goal == low) | (goal == high)).any():
+        raise InputError(
+            f"target is {listing(goal[edge])} for {listing(regions[edge])}, at the very edge of "
+            "the outcome's range. Every area there would have to equal it, with no uncertainty. "
+            "Benchmark to the figure of a larger region."
+        )
+    return Level(name, regions, codes, weights, goal, error)
+
+
+def _moved(method: Method, bounds: Bounds, link: Link, values: Floats, goals: Floats) -> Floats:
+    """A region that is held at a bound stays just within it, so that its areas can meet it."""
+    margin = 1e-9 * np.abs(link.lower.goal).min()
+    inside = bounds[0] + margin, bounds[1] - margin
+    return Adjustment(link.weights, link.codes, method, inside).apply(values, goals)
+
+
+def _draws(method: Method, bounds: Bounds, level: Level, scores: Floats) -> Floats:
+    low, high = (bound * level.weights.sum(axis=1) for bound in bounds)
+    if method == "ratio":  # which cannot change a sign
+        low = np.where(level.goal > 0, np.maximum(low, 0), low)
+        high = np.where(level.goal < 0, np.minimum(high, 0), high)
+    return target_draws(level.goal, level.error, low, high, scores, level.groups)
+
+
+def _of_shares(
     fit: Result,
-    target: object,
-    by: Regions | None,
+    stages: list[Stage],
     method: Method,
-    target_se: object,
-    seed: int | None,
+    are_apart: bool,
+    rng: np.random.Generator,
+    notes: list[Notice],
 ) -> Result:
     """Each category is multiplied by a factor for its region, and each area by one of its own."""
     if method != "ratio":
         raise InputError("A difference could make a share negative. Use method='ratio'.")
     if fit._tree is None:
         raise InputError(f"{fit.method} has no draws whose shares could be kept summing to one.")
-    index = fit.estimates.index
-    own, targets, region = target_layout(fit, None if by is None else Coded(*_regions(by, index)))
-    goal, notes = summing_to_one(by_target(target, targets, "target"), targets)
-    error = (
-        np.zeros(goal.shape) if target_se is None else by_target(target_se, targets, "target_se")
-    )
-    if (error < 0).any():
-        raise InputError("target_se is negative. It must be the target's standard error.")
-    values, sizes = fit.draws(), fit.estimates["size"].to_numpy(float)[own.rows[:, 0]]
-    rng = np.random.default_rng([fit.provenance.get("seed", 0) if seed is None else seed, 2])
-    share, goals = (
-        sizes / np.bincount(region, sizes)[region],
-        share_draws(goal, error, len(values), rng),
-    )
-    adjusted = own.flat(fitted_shares(values[:, own.rows], share, region, goals, targets))
+    index, values, given = fit.estimates.index, fit.draws(), list[Level]()
+    for target, se, by in stages:
+        regions = None if by is None else Coded(*_regions(by, index))
+        name = _WHOLE if regions is None else str(regions.levels.name)
+        level, rescaled = level_of_shares(fit, name, regions, target, se)
+        given, notes = [*given, level], notes + rescaled
+    levels, disagreements = reconciled(given, values.mean(axis=0), moved_shares)
+    _, groups, codes, weights, goal, error, _ = finest = levels[-1]
+    before = values @ weights.T
+    if are_apart:
+        goals = share_draws(finest, rng.standard_normal(before.shape))
+    else:
+        goals = drawn(levels, before, share_draws, moved_shares, rng)
+    rows = finest._replace(layout=layout_of(index, fit._context.rows.categories))
+    adjusted = moved_shares(Link(finest, rows, codes, weights), values, goals)
 
-    codes, share = own.flat(targets.rows[region]), own.repeated(share)
-    weights = membership(codes, len(targets.index)) * share
-    before, goal, error = values @ weights.T, targets.flat(goal), targets.flat(error)
     centre, after = before.mean(axis=0), weights @ adjusted.mean(axis=0)
-    table = pd.DataFrame({"target": goal, "before": centre, "after": after}, targets.index)
+    table = pd.DataFrame({"target": goal, "before": centre, "after": after}, groups)
     pinned = (np.bincount(codes) == 1) & (error == 0)
-    notes += _notes(fit, table, np.hypot(before.std(axis=0), error), pinned)
-    moved = Benchmarks(index, codes, share, values.mean(axis=0) / centre[codes], goal[codes])
+    notes += disagreements + _notes(fit, table, np.hypot(before.std(axis=0), error), pinned)
+    slope = values.mean(axis=0) / centre[codes]
+    moved = Benchmarks(index, codes, weights.sum(axis=0), slope, goal[codes])
     changes = _changes(fit, method, table, (goal / centre)[codes], moved)
-    return with_draws(fit, adjusted, index, dict(extras_of(fit).items()), notes, **changes)
+    found = with_draws(fit, adjusted, index, dict(extras_of(fit).items()), notes, **changes)
+    return found if are_apart else _with_adjustments(found, fit, given, levels)
+
+
+def _with_adjustments(new: Result, old: Result, given: list[Level], levels: list[Level]) -> Result:
+    table = adjustments(given, levels, old.estimates, new.estimates)
+    return replace(new, tables=new.tables | {"adjustments": table})
 
 
 def _changes(
@@ -264,7 +318,7 @@ def _changes(
     if context.response is not None:
         response = context.response.benchmarked(pd.Series(factor, moved.index), moved)
         context = replace(context, response=response)
-    kept = {name: old for name, old in fit.tables.items() if name != "margins"}
+    kept = {name: old for name, old in fit.tables.items() if name not in ("margins", "adjustments")}
     return {
         "method": fit.method.removesuffix(", benchmarked") + ", benchmarked",
         "tables": kept | {"benchmark": table},
@@ -295,27 +349,6 @@ def _by_region(
     return numbers_by_area(value, regions, name)
 
 
-@dataclass(frozen=True)
-class _Adjustment:
-    weights: sparse.csr_array  # regions × areas
-    codes: np.ndarray  # each area's region
-    method: Method
-    bounds: tuple[float, float]
-
-    def apply(self, values: np.ndarray, goals: np.ndarray) -> np.ndarray:
-        """Move the values; hold those that cross a bound at it, and move the rest again."""
-        held = np.zeros(values.shape, dtype=bool)
-        while True:
-            direction = np.where(held, 0, values if self.method == "ratio" else 1.0)
-            slope = (self.weights @ direction.T).T
-            step = (goals - (self.weights @ values.T).T) / np.where(slope != 0, slope, np.inf)
-            moved = values + direction * step[:, self.codes]
-            values = moved.clip(*self.bounds)
-            if not (crossed := values != moved).any():
-                return values
-            held |= crossed
-
-
 def _widened(
     fit: Result, estimate: np.ndarray, target_error: np.ndarray, bounds: tuple[float, float]
 ) -> pd.DataFrame:
@@ -332,7 +365,7 @@ def _notes(
     fit: Result, table: pd.DataFrame, spread: np.ndarray, pinned: np.ndarray
 ) -> list[Notice]:
     notes = []
-    far = table[(table["target"] - table["before"]).abs() > _SURPRISING * spread]
+    far = table[(table["target"] - table["before"]).abs() > SURPRISING * spread]
     if len(far):
         shown = [
             f"{label_text(name)} ({row['target']:.6g} against {row['before']:.6g})"
@@ -341,7 +374,7 @@ def _notes(
         notes.append(
             Notice(
                 "target_far",
-                f"The target is over {_SURPRISING:g} standard errors from the estimates' figure "
+                f"The target is over {SURPRISING:g} standard errors from the estimates' figure "
                 f"for {listing(shown, 5)}. Check that it is the same quantity, and the sizes; if "
                 "so, the model is biased there and the intervals may be too narrow.",
             )

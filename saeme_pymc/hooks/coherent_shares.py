@@ -8,6 +8,7 @@ import pandas as pd
 
 from saeme_pymc.arrays import Floats, Ints
 from saeme_pymc.errors import InputError, listing
+from saeme_pymc.hooks.nesting import Level, Link
 from saeme_pymc.inputs.cells import numbers_by_area
 from saeme_pymc.inputs.frames import as_series
 from saeme_pymc.inputs.groupings import Coded, crossed
@@ -19,9 +20,26 @@ from saeme_pymc.results.result import Result
 
 _ROUNDED = 0.005  # for each category: how far a target's shares may be from summing to one
 _STEPS, _SETTLED = 2000, 1e-11
+_LEAST = 0.01  # of its goal, below which no draw of a share falls
 
 
-def target_layout(fit: Result, regions: Coded | None) -> tuple[Layout, Layout, Ints]:
+def level_of_shares(
+    fit: Result, name: str, regions: Coded | None, target: object, se: object
+) -> tuple[Level, list[Notice]]:
+    """The targets of each region and category, for a result that has its sizes."""
+    own, targets, region = _target_layout(fit, regions)
+    goal, notes = _summing_to_one(_by_target(target, targets, "target"), targets)
+    error = np.zeros(goal.shape) if se is None else _by_target(se, targets, "target_se")
+    if (error < 0).any():
+        raise InputError("target_se is negative. It must be the target's standard error.")
+    sizes = fit.estimates["size"].to_numpy(float)[own.rows[:, 0]]
+    codes, share = own.flat(targets.rows[region]), sizes / np.bincount(region, sizes)[region]
+    weights = (membership(codes, len(targets.index)) * own.repeated(share)).tocsr()
+    figures = targets.flat(goal), targets.flat(error)
+    return Level(name, targets.index, codes, weights, *figures, targets), notes
+
+
+def _target_layout(fit: Result, regions: Coded | None) -> tuple[Layout, Layout, Ints]:
     """The result's layout, that of its targets, and each of its domains' place in that."""
     rows = fit._context.rows
     own = layout_of(fit.estimates.index, rows.categories)
@@ -37,7 +55,7 @@ def target_layout(fit: Result, regions: Coded | None) -> tuple[Layout, Layout, I
     return own, crossed_with(groups.levels, own.labels, rows.periods is not None), groups.codes
 
 
-def by_target(value: object, targets: Layout, name: str) -> Floats:
+def _by_target(value: object, targets: Layout, name: str) -> Floats:
     """Regions × categories, from a Series, a mapping, or a frame with a column a category."""
     names = list(targets.index.names)
     value = as_series(value, names)
@@ -54,7 +72,7 @@ def by_target(value: object, targets: Layout, name: str) -> Floats:
     return numbers_by_area(given, targets.index, name)[targets.rows]
 
 
-def summing_to_one(goal: Floats, targets: Layout) -> tuple[Floats, list[Notice]]:
+def _summing_to_one(goal: Floats, targets: Layout) -> tuple[Floats, list[Notice]]:
     """Published shares are rounded, and so may miss by a little."""
     sums = goal.sum(axis=1)
     if (off := np.abs(sums - 1) > _ROUNDED * goal.shape[1]).any():
@@ -74,12 +92,14 @@ def summing_to_one(goal: Floats, targets: Layout) -> tuple[Floats, list[Notice]]
     return goal / sums[:, None], [Notice("shares_rescaled", text)]
 
 
-def share_draws(goal: Floats, error: Floats, count: int, rng: np.random.Generator) -> Floats:
-    """Draws × regions × categories: normal, with these standard errors and a sum of one.
+def share_draws(level: Level, scores: Floats) -> Floats:
+    """Draws of a level's goals: normal, with their standard errors and a sum of one.
 
     They are independent normals given their sum, whose variances d solve d − d²/Σd = se². Three
     categories or fewer have no other covariance. With more, this is the most nearly independent.
     """
+    assert level.layout is not None
+    goal, error, noise = (x[..., level.layout.rows] for x in (level.goal, level.error, scores))
     if (2 * error.max(axis=1) > 1.1 * error.sum(axis=1)).any():
         raise InputError(
             "The errors of shares sum to zero, so those in target_se cannot all hold: one is above "
@@ -88,29 +108,36 @@ def share_draws(goal: Floats, error: Floats, count: int, rng: np.random.Generato
     wanted, d = error**2, error**2
     for _ in range(_STEPS):
         d = wanted + d**2 / np.maximum(d.sum(axis=1, keepdims=True), 1e-300)
-    noise = rng.standard_normal((count, *goal.shape))
     free = (noise - noise.mean(axis=0)) * np.sqrt(d)
     moves = free - d * free.sum(axis=2, keepdims=True) / np.maximum(d.sum(axis=1)[:, None], 1e-300)
-    draws = goal + moves
-    if (draws <= 0).any():
+    if (2 * error**2 >= goal**2).any():
         raise InputError(
             "target_se is so large that draws of a share would be negative. Give it on the scale "
             "of the shares, or benchmark to more precise figures, such as those of a larger region."
         )
-    return draws
+    draws = np.maximum(goal + moves, _LEAST * goal)
+    for _ in range(_STEPS):  # the few that were raised have moved the means
+        if np.abs(draws.mean(axis=0) - goal).max() < _SETTLED / 100:
+            break
+        draws *= goal / draws.mean(axis=0)
+        draws /= draws.sum(axis=2, keepdims=True)
+    return level.layout.flat(draws)
 
 
-def fitted_shares(
-    shares: Floats, weights: Floats, region: Ints, goals: Floats, targets: Layout
-) -> Floats:
-    """Iterative proportional fitting of draws × domains × categories, to each draw's goals."""
-    pooling = membership(region, goals.shape[1]) * weights
+def moved_shares(link: Link, shares: Floats, goals: Floats) -> Floats:
+    """Iterative proportional fitting of each draw of the lower level to that of the upper."""
+    own, targets = link.lower.layout, link.upper.layout
+    assert own is not None and targets is not None
+    pooling = link.weights[targets.rows[:, 0]][:, own.rows[:, 0]]
+    region = targets.repeated(np.arange(len(targets.rows)))[link.codes[own.rows[:, 0]]]
     fitted = np.empty(shares.shape)
-    for block in blocks(len(shares), shares[0].size):
-        values, goal = shares[block].transpose(1, 0, 2).copy(), goals[block].transpose(1, 0, 2)
+    for block in blocks(*shares.shape):
+        values = shares[block][:, own.rows].transpose(1, 0, 2).copy()
+        goal = goals[block][:, targets.rows].transpose(1, 0, 2)
         for _ in range(_STEPS):
             means = (pooling @ values.reshape(len(values), -1)).reshape(goal.shape)
-            if not (off := np.abs(means - goal).max(axis=(1, 2)) > _SETTLED).any():
+            off = np.abs(means - goal).max(axis=(1, 2)) > _SETTLED
+            if not off.any():
                 break
             values *= (goal / np.maximum(means, 1e-300))[region]
             values /= values.sum(axis=2, keepdims=True)
@@ -119,7 +146,7 @@ def fitted_shares(
                 f"The shares cannot reach the target for {listing(targets.domains[off])}, since "
                 "some draws have too few areas with anybody in a category. Use larger regions."
             )
-        fitted[block] = values.transpose(1, 0, 2)
+        fitted[block] = own.flat(values.transpose(1, 0, 2))
     return fitted
 
 

@@ -125,7 +125,11 @@ def _raked(fit: Result, margins: Sequence[Table], count: str, regions: Regions |
         expected = np.maximum(means - floor, 0)
     raked, blended, _ = meet(draws, met, index, expected, floor)
     _check_upper_bound(fit, raked)
-    tables_kept = {name: table for name, table in fit.tables.items() if name != "benchmark"}
+    tables_kept = {
+        name: table
+        for name, table in fit.tables.items()
+        if name not in ("benchmark", "adjustments")
+    }
     context, response = fit._context.after_raking(met, sole_respondents(fit)), None
     if fit._context.response is not None:  # a posterior mean's slope goes with its variance
         before = draws.var(axis=0)

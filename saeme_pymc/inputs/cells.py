@@ -154,6 +154,13 @@ def columns_of(index: pd.Index, regions: object = None, others: Sequence[Table] 
     return columns
 
 
+def regions_by_area(regions: object, index: pd.Index) -> pd.DataFrame:
+    """A row for each of an index's areas, and a column for each level of regions."""
+    areas = index.unique(0)
+    columns = list(columns_of(areas, regions).items())[1:]
+    return pd.DataFrame({name: own.levels[own.codes] for name, own in columns}, areas)
+
+
 def slices_of(columns: Columns, names: Sequence[Label]) -> tuple[np.ndarray, pd.Index]:
     """The slice of each cell when only ``names`` are kept, and the slices' labels."""
     for name in names:

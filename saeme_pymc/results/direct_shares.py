@@ -6,7 +6,7 @@ import pandas as pd
 
 from saeme_pymc.results.result import Result
 
-_VARIABLE = "variable"  # the direct estimator's level, with labels such as labour_employed
+VARIABLE = "variable"  # the direct estimator's level, with labels such as labour_employed
 
 
 def labelled_alike(results: dict[str, Result]) -> dict[str, Result]:
@@ -20,9 +20,9 @@ def labelled_alike(results: dict[str, Result]) -> dict[str, Result]:
 def _like(direct: Result, model: Result) -> Result:
     old, level, index = direct._context, model._context.rows.categories, direct.estimates.index
     labels = {f"{level}_{label}": label for label in model.estimates.index.unique(level)}
-    if _VARIABLE not in index.names or not index.unique(_VARIABLE).isin(list(labels)).all():
+    if VARIABLE not in index.names or not index.unique(VARIABLE).isin(list(labels)).all():
         return direct
-    renamed = direct.estimates.rename(labels, level=_VARIABLE).rename_axis(index={_VARIABLE: level})
+    renamed = direct.estimates.rename(labels, level=VARIABLE).rename_axis(index={VARIABLE: level})
     new, counts = renamed.index, old.estimand.respondents
     context = replace(
         old,

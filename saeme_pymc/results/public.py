@@ -36,6 +36,7 @@ _TABLES_OF_DIRECT = (
     "residuals", "area_effects", "area_data", "prediction_error", "big_data", "sample_sizes",
 )  # fmt: skip
 _TABLES_OF_ESTIMATE = ("exceedance", "ranks")
+_TABLES_OF_MOVES = ("benchmark", "adjustments")
 _TABLES_OF_CATEGORIES = (
     "transition",
     "covariates",
@@ -146,7 +147,13 @@ def public_notes(notes: Collection[Notice]) -> list[Notice]:
 def withholding_notes(result: Parts) -> list[Notice]:
     """What whoever makes a public file should know of it."""
     columns = [name for name in result.estimates if name not in _SIZES + _OF_DIRECT + _OF_ESTIMATE]
-    known = ["convergence", "benchmark", *UNIT_TABLES, *_TABLES_OF_DIRECT, *_TABLES_OF_ESTIMATE]
+    known = [
+        "convergence",
+        *_TABLES_OF_MOVES,
+        *UNIT_TABLES,
+        *_TABLES_OF_DIRECT,
+        *_TABLES_OF_ESTIMATE,
+    ]
     known += [*_TABLES_OF_CATEGORIES, *_TABLES_OF_WHOLE]
     notes, basis = [], result._context.basis
     if unknown := columns + [name for name in result.tables if table_kind(name) not in known]:
@@ -186,7 +193,9 @@ def _tables(result: Parts, exposure: Exposure, parameters: pd.Index) -> dict[str
         elif (
             kind in _TABLES_OF_WHOLE
             or (kind in _TABLES_OF_CATEGORIES and not exposure.thin_category)
-            or (kind == "benchmark" and not exposure.sole.any())  # a region may be that one row
+            or (
+                kind in _TABLES_OF_MOVES and not exposure.sole.any()
+            )  # a region may be that one row
         ):
             tables[name] = table
     return tables

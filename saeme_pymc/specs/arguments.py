@@ -38,8 +38,8 @@ _TABLES = (
     "structural_zeros",
 )
 _DESCRIBING = {"count", "household_size", "labels", "observed"}
-_ALWAYS_BY_AREA = ("truth", "regions")
-_BY_AREA = (*_ALWAYS_BY_AREA, "sizes", "target", "target_se", "threshold", "by", "n")
+_ALWAYS_BY_AREA = ("truth", "regions", "names")
+_BY_AREA = (*_ALWAYS_BY_AREA, "sizes", "target_se", "threshold", "by", "n")
 
 
 @dataclass(frozen=True)
@@ -79,6 +79,10 @@ class Arguments:
             return self._square(self.files.table(value, respelt=False))
         if key == "neighbours":
             return self._neighbours(value)
+        if key == "target" and isinstance(value, list):
+            return [self._value(key, one, parameter) for one in value]
+        if key == "target" and not (isinstance(value, str) and not is_file(value)):
+            return self._series(key, value) if isinstance(value, str | Mapping) else value
         if key == "boundaries":
             return self.files.shapes(value)
         if key in _ALWAYS_BY_AREA or (

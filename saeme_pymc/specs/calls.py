@@ -38,7 +38,7 @@ ALTERNATIVES = ("sampling_var", "sampling_se", "sampling_moe", "direct")
 # These take so many forms that their functions give better advice than a list of types would.
 _LEFT_TO_THE_FUNCTION = (
     *("neighbours", "sampling_correlation", "start", "end", "priors", "reference", "boundaries"),
-    *("regions", "sizes", "target", "target_se", "threshold", "n"),
+    *("names", "previous", "regions", "sizes", "target", "target_se", "threshold", "n"),
 )
 _KINDS: dict[object, tuple[tuple[type, ...], str]] = {
     str: ((str,), "text in quotes"),

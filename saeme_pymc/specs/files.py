@@ -48,7 +48,7 @@ class Files:
         self._read: dict[str, tuple[pd.DataFrame, list[Notice]]] = {}
         self._notes: list[Notice] = []
         self._spellings: dict[str, set[str]] = defaultdict(set)
-        for word in ("count", *_words(document)):
+        for word in ("count", *words_of(document)):
             self._spellings[fold(word)].add(word)
         self._codes: dict[str, set[str]] = defaultdict(set)
         for source in _sources(document, self._is_streamed):
@@ -194,14 +194,14 @@ def _sources(node: object, is_streamed: Callable[[object], bool]) -> Iterator[Ke
             yield from _sources(child, is_streamed)
 
 
-def _words(node: object, key: str = "") -> Iterator[str]:
+def words_of(node: object, key: str = "") -> Iterator[str]:
     """Whatever in a spec could be the name of a column."""
     if isinstance(node, Mapping):
         for name, child in node.items():
-            yield from _words(child, name)
+            yield from words_of(child, name)
     elif isinstance(node, list):
         for child in node:
-            yield from _words(child, key)
+            yield from words_of(child, key)
     elif isinstance(node, str) and key in ("formula", "spread"):
         names = re.findall(r"`([^`]*)`|([^\W\d][\w.]*\b)(?!\s*(?:\(|=[^=]))", node)
         yield from (quoted or bare for quoted, bare in names)

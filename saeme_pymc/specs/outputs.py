@@ -11,9 +11,9 @@ import pandas as pd
 
 from saeme_pymc.checks.precision import BANDS, flags
 from saeme_pymc.errors import InputError
+from saeme_pymc.files.sheets import write_csv, write_workbook
 from saeme_pymc.reports.comparison import Comparison
 from saeme_pymc.specs.calls import Keywords
-from saeme_pymc.specs.sheets import write_csv, write_workbook
 from saeme_pymc.studies.validated import CrossValidation
 
 OUTPUTS = ("estimates.csv", "estimates.xlsx", "report.html")
@@ -21,10 +21,10 @@ _SUMMARIES = ("exceedance", "ranks", "sample_sizes")  # the tables that hooks ad
 _DEVICES = r"(?i)con|prn|aux|nul|com\d|lpt\d"  # no file can have these names on Windows
 
 
-def make_folder(out: Path) -> None:
+def make_folder(out: Path, inner: str = "results") -> None:
     """Find out now, and not after an hour of sampling, that the outputs cannot be written."""
     try:
-        (out / "results").mkdir(parents=True, exist_ok=True)
+        (out / inner).mkdir(parents=True, exist_ok=True)
         TemporaryFile(dir=out).close()
     except OSError as error:
         raise InputError(

@@ -27,7 +27,7 @@ from saeme_pymc.specs.calls import (
 )
 from saeme_pymc.specs.files import Files
 from saeme_pymc.specs.spec import Call, Entry, Safety, Spec, place_of
-from saeme_pymc.storage.loading import load
+from saeme_pymc.storage.loading import load_result
 from saeme_pymc.studies.validated import CrossValidation
 
 if TYPE_CHECKING:
@@ -111,7 +111,7 @@ class Plan:
                 result = first(name, start)._derive(job.notes)
                 for hook in job.hooks:
                     with within(hook.function):
-                        result = first(name, _hooked(result, hook))
+                        result = first(name, hooked(result, hook))
             done[name] = result
             yield name, result
 
@@ -168,13 +168,14 @@ def jobs_of(entries: Mapping[str, Entry], arguments: Arguments) -> dict[str, Job
             explained_by(entry.notes.copy),
             explained_by(arguments.files.take_notes),
         ):
-            jobs[name] = job = _job(entry, arguments, list(jobs))
+            jobs[name] = job = job_of(entry, arguments, list(jobs))
         if entry.start.function == "direct" and isinstance(job.start, Result):
             arguments.direct[name] = job.start
     return jobs
 
 
-def _job(entry: Entry, arguments: Arguments, above: list[str]) -> Job:
+def job_of(entry: Entry, arguments: Arguments, above: list[str]) -> Job:
+    """One of them, which may rest on those ``above``."""
     kind, given = entry.start.function, entry.start.arguments
     if kind == "from":
         start = given[kind]
@@ -182,7 +183,7 @@ def _job(entry: Entry, arguments: Arguments, above: list[str]) -> Job:
         parts = given[kind]
         start = Averaged(parts if isinstance(parts, Mapping) else dict.fromkeys(parts, 1.0))
     elif kind == "load":
-        start = load(arguments.files.path(given[kind]))
+        start = load_result(arguments.files.path(given[kind]))
     elif kind == "table" and (names := _earlier_tables(given.get("margins"), above)):
         others = {key: value for key, value in given.items() if key != "margins"}
         start = Waiting(arguments.resolve(others, parameters(function_called(kind))), names)
@@ -211,7 +212,7 @@ def _earlier_tables(margins: object, above: list[str]) -> list[str]:
     return names
 
 
-def _hooked(result: Result, hook: Call) -> Result | Indicators:
+def hooked(result: Result, hook: Call) -> Result | Indicators:
     """A hook that gives a table adds it to the result's own."""
     output = function_called(hook.function)(result, **hook.arguments)
     if isinstance(output, Result | dict):
@@ -224,7 +225,7 @@ def _hooked(result: Result, hook: Call) -> Result | Indicators:
 def _rehearse(plan: Plan) -> None:
     """Hooks and the report check their data against a result, so they are given a stand-in."""
     with suppress(NotImplementedError), np.errstate(all="ignore"):
-        results = dict(plan.results(_stand_in))
+        results = dict(plan.results(rehearsed))
         for table in plan.further_tables(results).values():
             results = {name: result for name, result in results.items() if name not in table}
         lineup = line_up(plan.compare(results))
@@ -232,7 +233,8 @@ def _rehearse(plan: Plan) -> None:
             _check_report(plan.report, lineup.index, lineup.rows.kind == "area_period")
 
 
-def _stand_in(_name: str, model: "Model", options: Keywords) -> Result:
+def rehearsed(_name: str, model: "Model", options: Keywords) -> Result:
+    """A stand-in for a model's result."""
     from saeme_pymc.specs.stand_in import stand_in  # it imports PyMC
 
     return stand_in(model, options)

@@ -85,7 +85,7 @@ def run(plan: Plan, out: Path, quiet: bool) -> list[str]:
             advice = f"By cross-validation: {validation.advice}"
             print(scored_text(advice, [], validation.table), end="\n\n", flush=True)
     general = [*comparison.warnings, *(validation.warnings if validation else [])]
-    _warn({**notes, "": [*general, *_folder_notes(manifest)]})
+    warn({**notes, "": [*general, *_folder_notes(manifest)]})
     if not quiet:
         print(f"Wrote {out / 'report.html'}, with estimates.csv, estimates.xlsx and results/.")
         if safe := manifest.holding("estimates"):
@@ -153,10 +153,10 @@ def _further_reports(
     return reports
 
 
-def tell_checked(plan: Plan, quiet: bool) -> None:
+def tell_checked(plan: Plan | None, quiet: bool) -> None:
     """What is known before sampling."""
     notes = {}
-    for name, job in plan.jobs.items():
+    for name, job in plan.jobs.items() if plan else ():
         notes[name] = list(job.notes)
         if isinstance(job.start, Result):
             notes[name] += job.start.warnings
@@ -166,12 +166,12 @@ def tell_checked(plan: Plan, quiet: bool) -> None:
             )
         elif not isinstance(job.start, str | Waiting | Averaged):
             notes[name] += job.start._blueprint.notes
-    _warn(notes | {"": plan.notes})
+    warn(notes | {"": plan.notes if plan else []})
     if not quiet:
         print("The spec and its data passed every check. Nothing was sampled or written.")
 
 
-def _warn(notes: Mapping[str, Sequence[str]]) -> None:
+def warn(notes: Mapping[str, Sequence[str]]) -> None:
     """Each warning once, with all the estimators that gave it."""
     givers: dict[str, list[str]] = {}
     for name, some in notes.items():

@@ -31,10 +31,13 @@ from saeme_pymc.specs.calls import (
 )
 from saeme_pymc.specs.versions import LATEST, shared_in_version
 
-_SECTIONS = ("shared", "design", "fit", "estimators", "report")
+_SECTIONS = ("shared", "design", "fit", "estimators", "report", "release")
 _STARTS = ("estimator", "from", "load", "average")
 _COMMON = ("seed", "level")
 _MOST_BYTES = 10**7
+
+INDICATORS, SURVEY = "release.indicators", "the survey"  # the second names its direct estimates
+RELEASE_KEYS = ("model", "benchmark", "workers", "client")  # beside those of ``sae.release``
 
 
 @dataclass(frozen=True)
@@ -56,6 +59,14 @@ class Entry:
     notes: list[Notice] = field(default_factory=list)
 
 
+class Indicator(NamedTuple):
+    """One of a release's. ``survey`` has the direct estimator's arguments, if those are needed."""
+
+    entry: Entry
+    survey: Keywords | None
+    is_benchmarked: bool
+
+
 class Safety(NamedTuple):
     """The keys of [report] that say what the outputs may hold."""
 
@@ -73,6 +84,7 @@ class Spec:
     entries: dict[str, Entry]
     report: Keywords
     cross_validate: Keywords | None = None
+    indicators: dict[str, Indicator] = field(default_factory=dict)  # those of [release]
 
 
 def read_spec(path: Path, overrides: Mapping[str, int]) -> Spec:
@@ -90,21 +102,26 @@ def read_spec(path: Path, overrides: Mapping[str, int]) -> Spec:
     check_type("title", document.get("title", ""), str)
     check_seed(overrides.get("seed", document.get("seed")))
     check_level(document.get("level", 0.95))
-    if not document["estimators"]:
+    if not document["estimators"] and not document["release"]:
         raise InputError('It has no estimators. Add [estimators.NAME] with estimator = "...".')
     entries: dict[str, Entry] = {}
     for name, table in document["estimators"].items():
         with within(place_of(name)):
             check_type("It", table, Mapping)
             entries[name] = _entry(dict(table), document, overrides, entries)
-    if not any(entry.compared for entry in entries.values()):
+    if entries and not any(entry.compared for entry in entries.values()):
         raise InputError("Every estimator has compare = false. Leave at least one in.")
+    if not entries and (document["report"] or "cross_validate" in document):
+        raise InputError("[report] and [cross_validate] are about [estimators]. Add some.")
+    indicators = _indicators(document, overrides) if document["release"] else {}
+    calls = [one.start for one in (*entries.values(), *(own.entry for own in indicators.values()))]
+    calls += [Call("direct", own.survey) for own in indicators.values() if own.survey]
     with within("[shared]"):
-        _check_shared(document["shared"], entries)
+        _check_shared(document["shared"], calls)
     if document["design"]:
         with within("[design]"):
             read_design_table(document["design"])
-            if not any("design" in entry.start.arguments for entry in entries.values()):
+            if not any("design" in call.arguments for call in calls):
                 raise InputError("No estimator here reads microdata with it. Leave it out.")
     if document["fit"]:
         with within("[fit]"):
@@ -117,12 +134,12 @@ def read_spec(path: Path, overrides: Mapping[str, int]) -> Spec:
     if (validation := document.get("cross_validate")) is not None:
         check_type("cross_validate", validation, Mapping)
         validation = _only(["seed"], document) | validation | _only(["seed"], overrides)
-    return Spec(path.parent, document, entries, title | document["report"], validation)
+    return Spec(path.parent, document, entries, title | document["report"], validation, indicators)
 
 
-def place_of(name: str) -> str:
+def place_of(name: str, section: str = "estimators") -> str:
     """An estimator's heading in the spec."""
-    return f"[estimators.{name}]" if re.fullmatch(r"[\w-]+", name) else f'[estimators."{name}"]'
+    return f"[{section}.{name}]" if re.fullmatch(r"[\w-]+", name) else f'[{section}."{name}"]'
 
 
 def _parsed(path: Path) -> Keywords:
@@ -191,6 +208,52 @@ def _entry(
     return Entry(start, fit, _hooks(hooks, common, overrides), compared, notes)
 
 
+def _indicators(document: Keywords, overrides: Mapping[str, int]) -> dict[str, Indicator]:
+    given = document["release"]
+    with within("[release]"):
+        check_keys(given, [*RELEASE_KEYS, *parameters(function_called("release"))])
+        check_type("model", model := given.get("model", {}), Mapping)
+        if not isinstance(tables := given.get("indicators"), Mapping) or not tables:
+            raise InputError(
+                'It has no indicators. Add [release.indicators.NAME] with outcome = "...".'
+            )
+    found = {}
+    for name, own in tables.items():
+        with within(place_of(name, INDICATORS)):
+            check_type("It", own, Mapping)
+            table = {"benchmark": given.get("benchmark", False)} | model | own
+            found[name] = _indicator(table, document, overrides)
+    return found
+
+
+def _indicator(table: Keywords, document: Keywords, overrides: Mapping[str, int]) -> Indicator:
+    """The release's model with one indicator's keys. Its outcome completes the formula."""
+    benchmark, is_fed = table.pop("benchmark"), table.get("direct") is True
+    check_type("benchmark", benchmark, bool | Mapping)
+    if "load" in table:
+        if benchmark:
+            raise InputError("A loaded result has no survey here to go by. Put benchmark = false.")
+        return Indicator(
+            _entry(_only(["load", "hooks"], table), document, overrides, {}), None, False
+        )
+    check_choice("estimator", table.get("estimator"), (*FACTORIES, *BASELINES))
+    known, given = parameters(function_called(table["estimator"])), document["shared"] | table
+    check_type("outcome", outcome := given.get("outcome", ""), str | Sequence)
+    if "formula" in known and str(given.get("formula", "")).lstrip().startswith("~"):
+        if not outcome:
+            raise InputError('It lacks outcome = "...", which completes the formula.')
+        table["formula"] = f"`{outcome}` {given['formula']}"
+    survey, of_survey = None, parameters(function_called("direct"))
+    if benchmark or is_fed:
+        asked = _only(of_survey, table) | (benchmark if isinstance(benchmark, dict) else {})
+        survey = _entry(asked | {"estimator": "direct"}, document, overrides, {}).start.arguments
+        table = {key: x for key, x in table.items() if key in known or key not in of_survey}
+    if "outcome" not in known:
+        table.pop("outcome", None)
+    table |= {"direct": SURVEY} if is_fed else {}
+    return Indicator(_entry(table, document, overrides, {}), survey, bool(benchmark))
+
+
 def _shared_with(
     estimator: str, own: Keywords, document: Keywords
 ) -> tuple[Keywords, list[Notice]]:
@@ -254,8 +317,7 @@ def _hooks(
     return calls
 
 
-def _check_shared(shared: Mapping[str, object], entries: Mapping[str, Entry]) -> None:
-    names = [entry.start.function for entry in entries.values()]
-    names = [name for name in names if name not in _STARTS]
+def _check_shared(shared: Mapping[str, object], calls: Sequence[Call]) -> None:
+    names = [call.function for call in calls if call.function not in _STARTS]
     taken = [key for name in names for key in parameters(function_called(name))]
     check_keys(shared, dict.fromkeys([*taken, *_COMMON]))

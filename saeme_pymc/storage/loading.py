@@ -8,6 +8,8 @@ from pathlib import Path
 import xarray as xr
 
 from saeme_pymc.errors import InputError
+from saeme_pymc.publication.contents import Contents
+from saeme_pymc.publication.release import RELEASE_FORMAT, Release
 from saeme_pymc.results.codec import decode
 from saeme_pymc.results.result import Result
 from saeme_pymc.results.writer import FORMAT, OUR_GROUP
@@ -18,10 +20,10 @@ from saeme_pymc.storage.upgrades import upgraded
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
 
 
-def load(path: str | PathLike[str]) -> Result:
-    """Read a result that ``Result.save`` wrote.
+def load(path: str | PathLike[str]) -> Result | Release:
+    """Read what ``Result.save`` or ``Release.save`` wrote.
 
-    It can be compared, raked, benchmarked and used to predict, as the original could.
+    A result can be compared, raked, benchmarked and used to predict, as the original could.
     Loading runs no code from the file and does not import PyMC. The warnings are in
     ``warnings`` and are not raised again.
 
@@ -32,8 +34,8 @@ def load(path: str | PathLike[str]) -> Result:
 
     Returns
     -------
-    Result
-        The result as it was saved.
+    Result or Release
+        As it was saved.
 
     Examples
     --------
@@ -53,10 +55,15 @@ def load(path: str | PathLike[str]) -> Result:
             file.open("rb") as opened,
             xr.open_datatree(opened, engine="h5netcdf", decode_timedelta=False) as tree,
         ):
-            version = _checked_format(tree.attrs.get("saeme_format"), file)
+            version = _checked_format(tree.attrs.get("saeme_format"), file, FORMAT)
             groups = {name: node.to_dataset().load() for name, node in tree.children.items()}
         variables = [str(name) for name in groups.get("posterior", ())]
-        values = _unpacked(groups.pop(OUR_GROUP), variables, version)
+        plain = _decoded(groups.pop(OUR_GROUP))
+        if "release_format" in plain:
+            _checked_format(plain["release_format"], file, RELEASE_FORMAT)
+            return Release(Contents(**plain["contents"]), [])
+        builder = partial(build, classes=classes_by_tag())
+        values = rewrite(upgraded(plain, variables, version), builder)
         values["_context"] = values.pop("context")
         draws = {name: group.drop_encoding() for name, group in groups.items()}
         return Result(**values, _tree=xr.DataTree.from_dict(draws) if draws else None)
@@ -70,10 +77,16 @@ def load(path: str | PathLike[str]) -> Result:
         ) from error
 
 
-def _unpacked(group: xr.Dataset, variables: list[str], version: int) -> Fields:
+def load_result(path: str | PathLike[str]) -> Result:
+    """Where a release will not do."""
+    if not isinstance(found := load(path), Result):
+        raise InputError(f"{path} is a saved release, and not a result. Use it as previous.")
+    return found
+
+
+def _decoded(group: xr.Dataset) -> Fields:
     manifest = json.loads(group["manifest"].to_numpy().tobytes())
-    plain = decode(manifest, group["arrays"].to_numpy().tobytes(), Saved)
-    return rewrite(upgraded(plain, variables, version), partial(build, classes=classes_by_tag()))
+    return decode(manifest, group["arrays"].to_numpy().tobytes(), Saved)
 
 
 def _check_signature(file: Path) -> None:
@@ -91,15 +104,15 @@ def _check_signature(file: Path) -> None:
         raise InputError(f"{file} is empty or cut short. Copy it again from its source.")
 
 
-def _checked_format(found: int | None, file: Path) -> int:
+def _checked_format(found: int | None, file: Path, newest: int) -> int:
     if found is None:
         raise InputError(
             f"{file} is a netCDF file but not a saved result. If it holds draws, open it with "
             "arviz.from_netcdf and pass them to model.attach."
         )
-    if found > FORMAT:
+    if found > newest:
         raise InputError(
             f"{file} has format {found}, and this version of saeme-pymc reads up to format "
-            f"{FORMAT}. Upgrade with: pip install --upgrade saeme-pymc"
+            f"{newest}. Upgrade with: pip install --upgrade saeme-pymc"
         )
     return found

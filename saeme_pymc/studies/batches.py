@@ -14,7 +14,7 @@ from saeme_pymc.engine import WORKER_DIED, Cluster, Where, execute
 from saeme_pymc.errors import InputError, announce, counted
 from saeme_pymc.notices import Notice
 from saeme_pymc.results.result import Result, check_result
-from saeme_pymc.storage.loading import load
+from saeme_pymc.storage.loading import load_result
 from saeme_pymc.studies.resuming import Folder, claim
 
 _LONGEST_STEM = 252  # file systems allow a name 255 bytes
@@ -79,7 +79,7 @@ def batch(
         raise InputError("Two jobs' names differ only in case, so they could share a file.")
     saved = [name for name, path in paths.items() if path.exists()]
     claim(Path(folder), {f"job {name}": jobs[name] for name in saved})
-    rows = {name: _row(paths[name], load(paths[name])) for name in saved}
+    rows = {name: _row(paths[name], load_result(paths[name])) for name in saved}
 
     def keep(name: str, outcome: Result | str) -> None:
         if isinstance(outcome, str):

@@ -85,6 +85,8 @@ def _pieces(value: object, enclosing: set[int]) -> Iterator[str | bytes]:
     if isinstance(value, pd.DataFrame | pd.Series | pd.Index):
         yield pd.util.hash_pandas_object(value).to_numpy().tobytes()
         parts = list(value.columns) if isinstance(value, pd.DataFrame) else ()
+    elif isinstance(value, Path) and value.is_file():
+        yield f"{value.name} {value.stat().st_size} {value.stat().st_mtime_ns}"
     elif isinstance(value, np.ndarray):
         yield repr(value.tolist()) if value.dtype == object else value.tobytes()
     elif isinstance(value, Mapping):

@@ -18,7 +18,7 @@ from openpyxl.worksheet.worksheet import Worksheet
 from saeme_pymc.errors import label_text
 from saeme_pymc.inputs.atomic import replacing
 
-_ROWS_IN_A_SHEET = 2**20 - 1
+ROWS_IN_A_SHEET = 2**20 - 1
 _FORMULA = re.compile(r"\s*[=+\-@＝＋－＠]|[\t\r]")
 _NUMBER = re.compile(r"[-+]?\d+(\.\d+)?")
 
@@ -40,9 +40,9 @@ def write_workbook(tables: Mapping[str, pd.DataFrame], path: Path) -> None:
     with replacing(path) as draft:
         try:
             for name, table in tables.items():
-                for part, start in enumerate(range(0, max(len(table), 1), _ROWS_IN_A_SHEET)):
+                for part, start in enumerate(range(0, max(len(table), 1), ROWS_IN_A_SHEET)):
                     sheet = book.create_sheet(f"{name} ({part + 1})" if part else name)
-                    _fill(sheet, table.iloc[start : start + _ROWS_IN_A_SHEET])
+                    _fill(sheet, table.iloc[start : start + ROWS_IN_A_SHEET])
                     sheet.close()
         except OSError:  # left open, the sheet's own file would fail again as the process ends
             with suppress(Exception):
@@ -63,7 +63,7 @@ def _fill(sheet: Worksheet, table: pd.DataFrame) -> None:
         texts = [name, *(column if column.dtype.kind == "O" else [])]
         width = min(max(10, *(len(str(text)) for text in texts)), 100) + 2
         sheet.column_dimensions[get_column_letter(place)].width = width
-    header = [_text_cell(sheet, label_text(name)) for name in table.columns]
+    header = [text_cell(sheet, label_text(name)) for name in table.columns]
     for cell in header:
         cell.font = Font(bold=True)
     sheet.append(header)
@@ -78,11 +78,17 @@ def _cell(sheet: Worksheet, value: object) -> Cell | float | None:
         return value
     if isinstance(value, int) and abs(value) < 10**15:  # Excel keeps 15 digits
         return value
-    return _text_cell(sheet, label_text(value))
+    return text_cell(sheet, label_text(value))
 
 
-def _text_cell(sheet: Worksheet, text: str) -> Cell:
-    cell = WriteOnlyCell(sheet, ILLEGAL_CHARACTERS_RE.sub("\ufffd", text))
+def text_cell(sheet: Worksheet, text: str) -> Cell:
+    """A cell that no spreadsheet will run."""
+    return put_text(WriteOnlyCell(sheet), text)
+
+
+def put_text(cell: Cell, text: str) -> Cell:
+    """Give a cell text that no spreadsheet will run."""
+    cell.value = ILLEGAL_CHARACTERS_RE.sub("\ufffd", text)
     cell.data_type = "s"  # openpyxl takes =... for a formula and #N/A for an error
     if _FORMULA.match(text):
         cell.quotePrefix = True  # and so would Excel, once the cell is edited

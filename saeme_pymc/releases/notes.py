@@ -1,0 +1,75 @@
+"""The note on methods and quality, for the public. It quotes no withheld figure."""
+
+import pandas as pd
+
+from saeme_pymc.checks.precision import BANDS
+from saeme_pymc.errors import plural
+from saeme_pymc.publication.contents import CAUTION, CONFIDENTIAL, PUBLISHED, UNRELIABLE
+from saeme_pymc.releases.figures import are_independent
+from saeme_pymc.results.result import Result
+
+
+def general_notes(withhold_cv: float, least: int) -> list[str]:
+    """The first stands under the title."""
+    limit = f"is above {100 * withhold_cv:g}%, or " if withhold_cv < float("inf") else ""
+    return [
+        "These figures are estimates from a sample. Each has an interval that is likely to hold "
+        "the true value. Where two intervals overlap much, the areas may not really differ.",
+        "A figure's coefficient of variation is its standard error as a share of it. A figure is "
+        f"to be used with caution if that is above {100 * BANDS[0]:g}%, and is withheld as "
+        f"unreliable if it {limit}cannot be worked out. An interval that is as wide counts in the "
+        "same way.",
+        f"A figure is withheld as confidential if it would show the answers of fewer than {least} "
+        "respondents. Others are withheld with it, so that it cannot be worked out from the "
+        "totals.",
+    ]
+
+
+def method_of(fit: Result) -> str:
+    """The estimator, with its formula if it has one."""
+    formula = fit.provenance.get("formula")
+    return f"{fit.method} ({formula})" if isinstance(formula, str) else fit.method
+
+
+def indicator_notes(fit: Result, areas: pd.DataFrame, is_pooled: bool) -> list[str]:
+    """``areas`` has its areas' rows, as they are published."""
+    context, count = fit._context, areas["status"].value_counts()
+    source = (
+        "Each area's figure comes from its own sample alone"
+        if context.is_direct
+        else "The figures combine the survey with other information, and rest on the method's "
+        "assumptions"
+    )
+    notes = [f"It estimates {fit._title}. {source}. Method: {method_of(fit)}."]
+    if context.benchmarked or context.margins:
+        notes.append("The figures were adjusted to agree with those of larger areas or groups.")
+    if context.estimand.change is not None:
+        notes.append("A change is to be used with caution if its interval includes zero.")
+    if is_pooled and fit._tree is None and not are_independent(fit):
+        notes.append("The intervals of larger areas are the widest that their parts' errors allow.")
+    if (counts := context.estimand.respondents) is not None and counts.index.nlevels == 1:
+        unsampled = int((counts.reindex(fit.estimates.index).fillna(0) == 0).sum())
+        lacking = f" There were none in {plural(unsampled, 'area')}." if unsampled else ""
+        notes.append(f"The survey had {counts.sum():,.0f} respondents in these areas.{lacking}")
+    parts = [f"{count[key]:,} {words}" for key, words in _COUNTED.items() if count[key]]
+    usual = areas["cv"].dropna()
+    precision = (
+        f" The median coefficient of variation is {usual.median():.1%}." if len(usual) else ""
+    )
+    notes.append(
+        f"The intervals are at {100 * fit.level:g}%. Of the areas' {plural(len(areas), 'figure')}: "
+        f"{'; '.join(parts)}.{precision if context.estimand.change is None else ''}"
+    )
+    if not fit.converged:
+        notes.append("The computation behind these figures did not settle, so they may be wrong.")
+    kinds = (note.kind for note in fit.warnings if note.code != "other")
+    cautions = (kind.plain for kind in kinds if kind.severity != "note" and not kind.technical)
+    return notes + list(dict.fromkeys(cautions))
+
+
+_COUNTED = {
+    PUBLISHED: "published",
+    CAUTION: "to be used with caution",
+    UNRELIABLE: "withheld as unreliable",
+    CONFIDENTIAL: "withheld as confidential",
+}
