@@ -26,9 +26,12 @@ def general_notes(withhold_cv: float, least: int) -> list[str]:
 
 
 def method_of(fit: Result) -> str:
-    """The estimator, with its formula if it has one."""
-    formula = fit.provenance.get("formula")
-    return f"{fit.method} ({formula})" if isinstance(formula, str) else fit.method
+    """The estimator, with its formula and the scale of its model."""
+    formula, scale = (fit.provenance.get(key) for key in ("formula", "modelled"))
+    if not isinstance(formula, str):
+        return fit.method
+    is_own = scale in (None, fit._context.estimand.outcome)
+    return f"{fit.method} ({formula}{'' if is_own else f', on {scale}'})"
 
 
 def indicator_notes(fit: Result, areas: pd.DataFrame, is_pooled: bool) -> list[str]:
@@ -40,7 +43,7 @@ def indicator_notes(fit: Result, areas: pd.DataFrame, is_pooled: bool) -> list[s
         else "The figures combine the survey with other information, and rest on the method's "
         "assumptions"
     )
-    notes = [f"It estimates {fit._title}. {source}. Method: {method_of(fit)}."]
+    notes = [f"{source}. Outcome: {fit._title}. Method: {method_of(fit)}."]
     if context.benchmarked or context.margins:
         notes.append("The figures were adjusted to agree with those of larger areas or groups.")
     if context.estimand.change is not None:

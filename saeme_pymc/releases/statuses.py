@@ -32,6 +32,7 @@ def by_precision(rows: pd.DataFrame, fit: Result, withhold_cv: float) -> np.ndar
     else:
         cv = np.where(is_exact, 0.0, cv)
     is_lacking = rows[["estimate", "se", "lower", "upper"]].isna().any(axis=1)
+    is_lacking |= ~rows["estimate"].round(12).between(*fit._context.estimand.limits)
     is_weak = is_lacking | (np.nan_to_num(cv, nan=np.inf, posinf=np.inf) > withhold_cv)
     return np.select([is_weak, ~(cv <= BANDS[0])], [UNRELIABLE, CAUTION], PUBLISHED).astype(object)
 

@@ -242,7 +242,8 @@ def _indicator(table: Keywords, document: Keywords, overrides: Mapping[str, int]
     if "formula" in known and str(given.get("formula", "")).lstrip().startswith("~"):
         if not outcome:
             raise InputError('It lacks outcome = "...", which completes the formula.')
-        table["formula"] = f"`{outcome}` {given['formula']}"
+        quoted = outcome if str(outcome).isidentifier() else f"`{outcome}`"
+        table["formula"] = f"{quoted} {given['formula']}"
     survey, of_survey = None, parameters(function_called("direct"))
     if benchmark or is_fed:
         asked = _only(of_survey, table) | (benchmark if isinstance(benchmark, dict) else {})
