@@ -26,6 +26,7 @@ PARTS = (
     "categories",
     "national",
     "releases",
+    "growth",
     "scale",
 )
 FIGURES = Path(__file__).with_name("figures.json")

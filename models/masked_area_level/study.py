@@ -15,9 +15,9 @@ from models.masked_area_level.calibration import calibration
 from models.masked_area_level.missing import missing
 from models.masked_area_level.simulation import COLUMNS, FIT, LEVELS, SEED, SLOPES, draw, fit
 from models.zoo import Card, card_beside, with_error
-from saeme_pymc.factories.masked.shares import Common
 from saeme_pymc.masking.frequencies import Tally
 from saeme_pymc.masking.masks import Mask
+from saeme_pymc.masking.unmasking.shares import Common
 from saeme_pymc.studies import Study
 
 

@@ -27,7 +27,8 @@ def versions(
     fit = model.fit(seed=seed, draws=400, tune=200, chains=2, cores=1, progress=False)
     sample = sample.assign(region=sample["area"].map(regions))
     targets = [sae.baselines.direct("y", sample, area=x, design=DESIGN) for x in (None, "region")]
-    meet = partial(sae.benchmark, fit, sizes=units["area"].value_counts(), by=regions)
+    sizes = units["area"].value_counts()
+    meet = partial(sae.benchmark, fit, sizes=sizes, by=regions, method="difference")
     return {
         "Not benchmarked": fit,
         "Targets taken as exact": meet(targets[1].estimates["estimate"]),

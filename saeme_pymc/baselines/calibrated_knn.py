@@ -28,6 +28,7 @@ from saeme_pymc.files.population import (
 )
 from saeme_pymc.inputs.sampling_design import Design, one_design, unused_notes
 from saeme_pymc.inputs.table import table_of
+from saeme_pymc.limits import check_count
 from saeme_pymc.results.basis import without_model
 from saeme_pymc.results.context import Context
 from saeme_pymc.results.estimand import bounds_of_mean, estimand_of
@@ -167,7 +168,7 @@ def calibrated_knn(
     check_choice("statistic", statistic, ("total", "mean"))
     check_choice("mse", mse, ("prediction", "paper", "pooled"))
     check_whole("folds", folds, least=2)
-    check_whole("bootstraps", bootstraps, least=2)
+    check_count("bootstraps", bootstraps, least=2)
     negative_weights = read_flag("negative_weights", negative_weights)
     if select_features is not None:
         select_features = read_flag("select_features", select_features)

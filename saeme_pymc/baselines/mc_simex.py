@@ -13,7 +13,6 @@ from saeme_pymc.errors import (
     InputError,
     check_level,
     check_seed,
-    check_whole,
     held_warnings,
     listing,
 )
@@ -32,6 +31,7 @@ from saeme_pymc.inputs.populations import (
 from saeme_pymc.inputs.samples import Sample, read_sample, read_transitions
 from saeme_pymc.inputs.sampling_design import Design, one_design, unused_notes
 from saeme_pymc.inputs.transition import check_invertible
+from saeme_pymc.limits import check_count
 from saeme_pymc.notices import Notice
 from saeme_pymc.numerics.groups import choose
 from saeme_pymc.records import record
@@ -125,7 +125,7 @@ def mc_simex(
     """
     check_level(level)
     check_seed(seed)
-    check_whole("simulations", simulations, least=2)
+    check_count("simulations", simulations, least=2)
     listed = one_population(population, count, population_labels)
     data, _, notes = read_sample(formula, sample, area, listed.count, listed.labels)
     notes += unused_notes(one_design(design, Design()), "mc_simex", [])

@@ -19,19 +19,25 @@ from saeme_pymc.baselines.area_survey import area_survey
 from saeme_pymc.baselines.corrected_moments import MOST_STEPS, loadings_of, solve, variance_terms
 from saeme_pymc.baselines.stepwise import Criterion, chosen
 from saeme_pymc.components.outcomes.identity import Identity
-from saeme_pymc.errors import InputError, check_level, counted, plural
+from saeme_pymc.errors import InputError, check_level, counted, listing, plural
 from saeme_pymc.inputs.area_checks import check_areas
-from saeme_pymc.inputs.area_reader import AreaReader, area_reader
+from saeme_pymc.inputs.area_reader import AreaColumns, AreaReader, area_reader
 from saeme_pymc.inputs.areas import Areas
 from saeme_pymc.inputs.formula import parse
+from saeme_pymc.inputs.kinds import Transitions
+from saeme_pymc.masking.unmasking.options import Masking
+from saeme_pymc.masking.unmasking.reader import masked_reader
+from saeme_pymc.masking.unmasking.terms import noise_terms
 from saeme_pymc.notices import Notice
 from saeme_pymc.numerics import densities
 from saeme_pymc.numerics.blocks import blocks
 from saeme_pymc.numerics.normals import Normal
+from saeme_pymc.numerics.readings import trust_in
 from saeme_pymc.records import record
 from saeme_pymc.results.result import Result
 from saeme_pymc.results.summary import baseline_parameters
 
+_LEAST_TRUST = 0.2  # an error five times the spread of the precise readings
 _MOST_REFITS = 2000  # with more areas than this, each refit leaves out a group
 
 
@@ -50,6 +56,8 @@ def ybarra_lohr(
     keep: Sequence[str] = (),
     area_scale: str | None = None,
     level: float = 0.95,
+    records: pd.DataFrame | None = None,
+    transition: Transitions | None = None,
 ) -> Result:
     """Ybarra and Lohr's estimator, with the Jiang–Lahiri–Wan jackknife mean squared error (MSE).
 
@@ -69,6 +77,9 @@ def ybarra_lohr(
         A stepwise search among the formula's terms, as in ``fay_herriot``.
     level
         The probability of the intervals.
+    records, transition
+        Masked records and their matrices, as in ``masked_area_level``. The covariates are then
+        unbiased estimates of each area's true shares and means. Such a result cannot ``predict``.
 
     Returns
     -------
@@ -93,12 +104,15 @@ def ybarra_lohr(
     check_level(level)
     factor = adjustment_named(adjustment)
 
+    if records is None and transition is not None:
+        raise InputError("transition is for masked records. Pass records= too.")
+
     def fitted(text: str) -> Result:
-        for term in (*parse(text).noisy, *parse(text).berkson):
+        parsed = parse(text)
+        masked = noise_terms(parsed) if records is not None else ()
+        for term in (x for x in (*parsed.noisy, *parsed.berkson) if x not in masked):
             term.allow_only(("var", "se", "moe", "cov"), "ybarra_lohr")
-        reader = area_reader(
-            text,
-            data,
+        columns = AreaColumns(
             area=area,
             sampling_var=sampling_var,
             sampling_se=sampling_se,
@@ -107,13 +121,38 @@ def ybarra_lohr(
             survey=area_survey(direct, text),
             area_scale=area_scale,
         )
-        areas = reader.read(data, "data")
-        notes, working = check_areas(areas, reader), linked(areas, reader, Identity())
+        if records is None:
+            reader, said = area_reader(text, data, **columns), list[Notice]()
+            areas = reader.read(data, "data")
+        else:
+            reader, areas, said = _unmasked(text, data, records, transition, columns)
+        notes, working = said + check_areas(areas, reader), linked(areas, reader, Identity())
         found = _fitted(reader, working.take(areas.sampled), factor, level)
         title = "Ybarra–Lohr" if factor is None else f"Ybarra–Lohr ({factor.title})"
-        return area_result(title, found._replace(notes=notes + found.notes), areas, working, level)
+        found = found._replace(notes=notes + found.notes)
+        result = area_result(title, found, areas, working, level)
+        if records is None:
+            return result
+        return replace(result, _context=replace(result._context, predictor=None))
 
     return chosen(fitted, formula, select, keep)
+
+
+def _unmasked(
+    formula: str,
+    data: pd.DataFrame,
+    records: pd.DataFrame,
+    transition: Transitions | None,
+    columns: AreaColumns,
+) -> tuple[AreaReader, Areas, list[Notice]]:
+    masking = Masking(transition, None, "by_area", "shares", None, None)
+    reader, notes = masked_reader(formula, data, records, masking, columns, takes_effects=False)
+    if (areas := reader.read(data, "data")).gaps is not None:
+        raise InputError(
+            f"No record has a value in {counted(areas.index[areas.gaps.any(axis=1)])}. Remove "
+            "those areas, or use masked_area_level, which predicts their covariates."
+        )
+    return reader.columns, areas, notes
 
 
 @record("ybarra_lohr")
@@ -201,11 +240,13 @@ def _jackknife(refits: np.ndarray, whole: np.ndarray | float) -> np.ndarray:
 def _fitted(
     reader: AreaReader, areas: Areas, adjustment: Adjustment | None, level: float
 ) -> Fitted:
-    fit, notes = _estimate(reader, areas, adjustment)
+    informative, set_aside = _informative(areas)
+    fit, notes = _estimate(reader, informative, adjustment)
+    notes += set_aside
     if fit.area_var == 0 and len(areas.index) < len(areas.names) + LiLahiri.spare_areas:
         notes.insert(0, ZERO_VARIANCE_NOTE)
     elif fit.area_var == 0:
-        fit = replace(fit, judge=_estimate(reader, areas, LiLahiri())[0])
+        fit = replace(fit, judge=_estimate(reader, informative, LiLahiri())[0])
         notes.insert(
             0,
             Notice(
@@ -225,6 +266,22 @@ def _fitted(
         float(densities.normal(residuals, total, np).sum()),
         notes,
     )
+
+
+def _informative(areas: Areas) -> tuple[Areas, list[Notice]]:
+    """The moment equations give each area one vote, so a reading that is all noise swamps them."""
+    trust = [
+        trust_in(areas.matrix[:, x], areas.error_cov[:, j, j]) for j, x in enumerate(areas.noisy)
+    ]
+    is_noise = np.array(trust).reshape(-1, len(areas.index)) < _LEAST_TRUST
+    if not (rows := is_noise.any(axis=0)).any() or (~rows).sum() < len(areas.names) + 4:
+        return areas, []
+    text = (
+        f"{listing(np.array(areas.noisy_names)[is_noise.any(axis=1)])} is so imprecise in "
+        f"{counted(areas.index[rows])} that the coefficients come from the other areas alone. "
+        "Those still get estimates, which lean on their direct ones."
+    )
+    return areas.take(~rows), [Notice("readings_set_aside", text)]
 
 
 def _estimate(

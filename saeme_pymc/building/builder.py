@@ -152,8 +152,7 @@ class Builder:
 
     def correlation_factor(self, name: str, size: int, title: str) -> Tensor:
         """The Cholesky factor of an LKJ(2) correlation matrix."""
-        rows = correlation_factor(title, size, f"{name}_partial", self.priors)
-        return self.derived(name, pt.stack([pt.stack(row) for row in rows]))
+        return self.derived(name, correlation_factor(title, size, f"{name}_partial", self.priors))
 
     def spatial_field(self, name: str, graph: Graph, dim: str) -> Tensor:
         """An intrinsic autoregression with a typical variance of 1."""

@@ -10,31 +10,27 @@ from saeme_pymc.arrays import Tensor
 from saeme_pymc.building.priors import Priors
 
 
-def correlation_factor(name: str, size: int, raw_name: str, priors: Priors) -> list[list[Tensor]]:
-    """The rows of the Cholesky factor of a correlation matrix.
+def correlation_factor(name: str, size: int, raw_name: str, priors: Priors) -> Tensor:
+    """The Cholesky factor of a correlation matrix.
 
-    It is built from independent partial correlations (Lewandowski, Kurowicka and Joe 2009).
+    It is built from independent partial correlations (Lewandowski, Kurowicka and Joe 2009). Each
+    entry is its own, times the root of what those to its left leave of the row's variance.
     """
-    pairs = [(row, column) for row in range(size) for column in range(row)]
-    if pairs:
-        priors.fixed[f"the correlations of {name}"] = {"dist": "LKJ", "eta": 2}
-        shape = np.array([2 + (size - 2 - column) / 2 for _, column in pairs])
-        partial = 2 * pm.Beta(raw_name, shape, shape) - 1
-    rows = []
-    for row in range(size):
-        entries, left = [], pt.as_tensor(np.float64(1))
-        for column in range(row):
-            value = partial[pairs.index((row, column))]
-            entries.append(value * pt.sqrt(left))
-            left = left * (1 - value**2)
-        rows.append([*entries, pt.sqrt(left), *[np.float64(0)] * (size - row - 1)])
-    return rows
+    rows, columns = np.tril_indices(size, -1)
+    if not len(rows):
+        return pt.as_tensor(np.eye(size))
+    priors.fixed[f"the correlations of {name}"] = {"dist": "LKJ", "eta": 2}
+    shape = 2 + (size - 2 - columns) / 2
+    partial = 2 * pm.Beta(raw_name, shape, shape) - 1
+    log_left = pt.zeros((size, size))[rows, columns + 1].set(pt.log1p(-(partial**2)))
+    own = pt.as_tensor(np.eye(size))[rows, columns].set(partial)
+    return own * pt.exp(log_left.cumsum(axis=1) / 2)
 
 
 def covariance(
     name: str, scales: Sequence[Tensor], dims: tuple[str, str], priors: Priors
 ) -> Tensor:
     """A covariance matrix from its standard deviations."""
-    rows = correlation_factor(name, len(scales), f"{name}_raw", priors)
-    factor = pt.stack([pt.stack(row) for row in rows]) * pt.stack(list(scales))[:, None]
+    factor = correlation_factor(name, len(scales), f"{name}_raw", priors)
+    factor = factor * pt.stack(list(scales))[:, None]
     return pm.Deterministic(name, (factor[:, None] * factor[None]).sum(axis=-1), dims=dims)

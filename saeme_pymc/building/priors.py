@@ -1,5 +1,6 @@
 """Priors as plain data: checked, looked up by name, and written out for the reader."""
 
+import re
 from collections.abc import Mapping, Sequence
 from functools import partial
 from numbers import Real
@@ -9,10 +10,11 @@ import numpy as np
 
 from saeme_pymc.arrays import Floats
 from saeme_pymc.building.scopes import in_scope, scoped, unscoped
+from saeme_pymc.building.spellings import other_spellings, respelt
 from saeme_pymc.errors import InputError, listing, suggestion
 
 Prior: TypeAlias = Mapping[str, Any]  # "dist", and that distribution's arguments
-GivenPriors: TypeAlias = Mapping[str, Prior] | Literal["paper", "horseshoe"] | None
+GivenPriors: TypeAlias = Mapping[str, Prior | str] | Literal["paper", "horseshoe"] | None
 Kind: TypeAlias = Literal["coefficient", "scale", "share", "correlation"]
 
 # PyMC's names for each distribution and its arguments.
@@ -34,29 +36,36 @@ _BOUNDED = {
     "HalfFlat": (),
     "Uniform": ("lower", "upper"),
     "Beta": ("alpha", "beta"),
+    "TruncatedNormal": ("mu", "sigma", "lower", "upper"),
 }
+_RANGES = {"scale": (0.0, np.inf), "share": (0.0, 1.0), "correlation": (-1.0, 1.0)}
 _ALLOWED: dict[Kind, dict[str, tuple[str, ...]]] = {
     "coefficient": _REAL | _BOUNDED,
     "scale": _BOUNDED,
-    "share": {name: _BOUNDED[name] for name in ("Beta", "Uniform")},
-    "correlation": {name: _BOUNDED[name] for name in ("Beta", "Uniform")},
+    "share": {name: _BOUNDED[name] for name in ("Beta", "Uniform", "TruncatedNormal")},
+    "correlation": {name: _BOUNDED[name] for name in ("Beta", "Uniform", "TruncatedNormal")},
 }
 _CANDIDATES = "coefficients"  # the name for all that have no prior of their own
+_DEFAULTS = "defaults"  # which may be "paper", beside priors that override those
 
 
 class Priors:
     """The user's priors over the defaults, and where each chain should start."""
 
     def __init__(self, given: GivenPriors, paper: Mapping[Kind, Prior]) -> None:
-        self.is_paper = isinstance(given, str) and given == "paper"
+        if isinstance(given, str) and given == "paper":
+            given = {_DEFAULTS: given}
         if isinstance(given, str) and given == "horseshoe":
             given = {_CANDIDATES: {"dist": "Horseshoe"}}
-        if not (given is None or self.is_paper or isinstance(given, Mapping)):
+        if not (given is None or isinstance(given, Mapping)):
             raise InputError(
                 f"priors must be 'paper', 'horseshoe' or a mapping such as "
                 f"{{'sigma_area': {{'dist': 'HalfNormal', 'sigma': 5}}}}, not {given!r}."
             )
-        self.given: Mapping[str, Prior] = given if isinstance(given, Mapping) else {}
+        own: dict[str, Any] = dict(given or {})
+        self.is_paper = own.get(_DEFAULTS) == "paper" and own.pop(_DEFAULTS) == "paper"
+        self.given: Mapping[str, Prior] = own
+        self.shared: set[str] = set()  # the names whose prior has served several coefficients
         self._paper = paper if self.is_paper else {}
         self.used: dict[str, Prior] = {}  # by the name that overrides each
         self.variables: dict[str, str] = {}  # by that name, the variable if it is called otherwise
@@ -67,8 +76,10 @@ class Priors:
     def choose(self, name: str, kind: Kind, default: Prior, *, in_paper: bool = True) -> Prior:
         """The prior of one parameter: the user's, else the paper's if asked for, else ours."""
         prior = default
-        if name in self.given:
-            prior = _checked(name, kind, self.given[name])
+        source = self._source(name) if kind == "coefficient" and in_paper else name
+        if source in self.given:
+            prior = _checked(source, kind, self.given[source])
+            self.shared.add(source)
         elif in_paper:
             prior = self._paper.get(kind, default)
         self.used[name] = prior
@@ -76,9 +87,20 @@ class Priors:
 
     def candidates(self, labels: Sequence[str]) -> list[str]:
         """The coefficients that share a shrinkage prior, if one was asked for."""
-        if _CANDIDATES not in self.given or _CANDIDATES in labels:
+        if not self._shrinks or _CANDIDATES in labels:
             return []
-        return [label for label in labels if label != "Intercept" and label not in self.given]
+        return [x for x in labels if x != "Intercept" and self._source(x) not in self.given]
+
+    @property
+    def _shrinks(self) -> bool:
+        prior = self.given.get(_CANDIDATES, {"dist": None})
+        return not isinstance(prior, Mapping) or prior.get("dist") == "Horseshoe"
+
+    def _source(self, label: str) -> str:
+        """The name under which a coefficient's prior is given: its own, its term's, or all's."""
+        is_common = not self._shrinks and label.split("~")[-1] != "Intercept"
+        names = [label, re.sub(r"\[[^]]*]", "", label), *[_CANDIDATES] * is_common]
+        return next((name for name in names if name in self.given), label)
 
     def expected(self, count: int) -> float:
         """How many of so many candidates are expected to matter."""
@@ -87,7 +109,7 @@ class Priors:
         if keys != {"dist"} or prior["dist"] != "Horseshoe":
             raise InputError(
                 f"The prior for {_CANDIDATES} must be such as {{'dist': 'Horseshoe', 'expected': "
-                f"3}}, not {prior!r}. Give any other prior under its coefficient's name."
+                f"3}}, or any prior of one coefficient, not {prior!r}."
             )
         expected = prior.get("expected", min(count / 3, 5.0))
         if not isinstance(expected, Real) or not 0 < float(expected) < count:
@@ -115,6 +137,7 @@ class Priors:
         full = partial(scoped, scope)
         self.used |= {full(name): prior for name, prior in own.used.items()}
         self.fixed |= {full(name): prior for name, prior in own.fixed.items()}
+        self.shared |= own.shared | set(map(full, own.shared))
         self.start |= {full(name): value for name, value in own.start.items()}
         self.variables |= {full(name): full(other) for name, other in own.variables.items()}
         for name, centre in own.centres.items():
@@ -130,10 +153,13 @@ class Priors:
 
     def check_all_used(self) -> None:
         """Refuse a prior for a parameter that the model does not have."""
-        known = {*self.used, *map(unscoped, self.used)}
+        known = {*self.used, *map(unscoped, self.used), *self.shared}
         for name in self.given:
             if name == _CANDIDATES and name not in known:
-                raise InputError("This model has no coefficients for the horseshoe to shrink.")
+                raise InputError(
+                    "This model has no coefficients for the horseshoe to shrink, or to share a "
+                    "prior."
+                )
             if name not in known:
                 raise InputError(
                     f"priors names {name!r}, which is not in this "
@@ -171,23 +197,30 @@ def _checked(name: str, kind: Kind, prior: Prior) -> Prior:
             f"{listing(allowed, 20)}, not {prior!r}.{suggestion(dist, allowed)}"
         )
     values = {key: value for key, value in prior.items() if key not in ("dist", "on")}
-    if "mu" in allowed[dist]:
-        values = {"mu": 0.0} | values
+    low, high = _RANGES.get(kind, (-np.inf, np.inf))
+    if dist == "TruncatedNormal":  # PyMC's own way to leave out a limit
+        values = {key: x for key, x in values.items() if x not in (None, np.inf, -np.inf)}
+    for key, value in values.items():
+        if not isinstance(value, Real) or not np.isfinite(float(value)):
+            raise InputError(f"{key} in the prior for {name} must be a number, not {value!r}.")
+    values = respelt(dist, {key: float(value) for key, value in values.items()})
+    defaults = {"mu": 0.0} | ({"lower": low, "upper": high} if dist == "TruncatedNormal" else {})
+    values = {key: x for key, x in defaults.items() if key in allowed[dist]} | values
     if set(values) != set(allowed[dist]):
+        others = "".join(f" It may have a positive {x} instead." for x in other_spellings(dist))
         raise InputError(
             f"The {dist} prior for {name} takes {listing(allowed[dist]) or 'no arguments'}, "
-            f"not {listing(values) or 'none'}."
+            f"not {listing(values) or 'none'}.{others}"
         )
     for key, value in values.items():
         is_location = key in ("mu", "lower", "upper") or (dist, key) == ("Cauchy", "alpha")
-        if not isinstance(value, Real) or not np.isfinite(float(value)):
-            raise InputError(f"{key} in the prior for {name} must be a number, not {value!r}.")
         if value <= 0 and not is_location:
-            raise InputError(f"{key} in the prior for {name} must be positive, not {value!r}.")
-    ranges = {"scale": (0, np.inf), "share": (0, 1), "correlation": (-1, 1)}
-    low, high = ranges.get(kind, (-np.inf, np.inf))
-    if dist == "Uniform" and not low <= values["lower"] < values["upper"] <= high:
-        raise InputError(f"The prior for {name} needs lower below upper, within {low} to {high}.")
+            raise InputError(f"{key} in the prior for {name} must be positive, not {value:g}.")
+    if "lower" in values and not low <= values["lower"] < values["upper"] <= high:
+        raise InputError(
+            f"The prior for {name} needs lower below upper, within {low:g} to {high:g}."
+        )
     if "on" in prior and (kind, prior["on"]) != ("scale", "variance"):
         raise InputError(f"'on' in the prior for {name} can only be 'variance', and for a sigma.")
-    return {**prior, **{key: float(value) for key, value in values.items()}}
+    usual = {key: values[key] for key in allowed[dist] if np.isfinite(values[key])}
+    return {key: prior[key] for key in ("dist", "on") if key in prior} | usual

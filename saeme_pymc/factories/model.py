@@ -24,6 +24,7 @@ from saeme_pymc.factories.assembly import assemble
 from saeme_pymc.factories.blueprint import Blueprint, Sampled
 from saeme_pymc.factories.prior_draws import prior_draws
 from saeme_pymc.factories.snapshot import Snapshot, snapshot_of
+from saeme_pymc.limits import MOST_STEPS, check_count, check_memory
 from saeme_pymc.notices import Notice
 from saeme_pymc.results.result import Result
 from saeme_pymc.sampling import nuts
@@ -32,6 +33,7 @@ from saeme_pymc.sampling.memory import choose_thinning
 
 Method = Literal["nuts", "laplace"]
 
+_DEFAULTS = {"draws": 1000, "tune": 500, "chains": 4}
 _QUICKER = 'fit(method="laplace") is much quicker for this model.'
 _MISMATCH = Notice(
     "compiled_instead",
@@ -223,7 +225,8 @@ class Model:
         Returns
         -------
         DataTree or InferenceData
-            ArviZ's groups ``prior``, ``prior_predictive`` and ``observed_data``.
+            ArviZ's groups ``prior``, ``prior_predictive`` and ``observed_data``. The first has the
+            areas' values as ``theta``, before any raking.
 
         References
         ----------
@@ -238,9 +241,10 @@ class Model:
         >>> model.prior_predictive(draws=100, seed=1).prior_predictive["spending"].shape
         (1, 100, 43)
         """
-        check_whole("draws", draws)
+        check_count("draws", draws)
         check_seed(seed)
-        return prior_draws(self.pymc, draws, seed)
+        check_memory(draws * self._blueprint.numbers_per_draw, f"{draws:,} draws", "Ask for fewer.")
+        return prior_draws(self.pymc, self._blueprint.hook, draws, seed)
 
     def _sampled(self, settings: nuts.Settings) -> tuple[xr.Dataset, xr.Dataset]:
         """An extension may use any variable, so with one none is integrated or left out."""
@@ -307,7 +311,12 @@ class Model:
 def check_fit_options(options: Mapping[str, object]) -> None:
     """Refuse a bad value among any of the arguments of ``Model.fit``."""
     for name, least in {"draws": 8, "tune": 10, "chains": 1}.items():
-        check_whole(name, options.get(name, least), least)
+        check_count(name, options.get(name, least), least)
+    draws, tune, chains = (options.get(name, own) for name, own in _DEFAULTS.items())
+    if (steps := chains * (draws + tune)) > MOST_STEPS:  # type: ignore[operator]
+        raise InputError(
+            f"chains × (draws + tune) is {steps:,}, and the limit is {MOST_STEPS:,}. Ask for fewer."
+        )
     for name in ("thin", "cores"):
         if options.get(name) is not None:
             check_whole(name, options[name])

@@ -11,7 +11,7 @@ from saeme_pymc.census.lines import read_line
 from saeme_pymc.census.normality import shape_notes, shape_table
 from saeme_pymc.census.request import CensusModel, Found, Request
 from saeme_pymc.engine import Cluster, Where
-from saeme_pymc.errors import InputError, check_seed, check_whole, held_warnings
+from saeme_pymc.errors import InputError, check_seed, held_warnings
 from saeme_pymc.files.batches import Source
 from saeme_pymc.files.population import (
     Population,
@@ -20,6 +20,7 @@ from saeme_pymc.files.population import (
 )
 from saeme_pymc.inputs.cells import names_of
 from saeme_pymc.inputs.samples import PopulationLabels
+from saeme_pymc.limits import check_count
 from saeme_pymc.results.context import Context, GroupMeans
 from saeme_pymc.results.disclosure import NEEDS_SAMPLE
 from saeme_pymc.results.redraw import flat_draws, for_population, thinned, with_draws
@@ -138,7 +139,7 @@ def indicators(
     size, observed, options = listed.household_size, listed.observed, reading_options(listed)
     request = Request(listed.source, wanted, read_line(line, wanted), groups, size, observed, where)
     if draws is not None:
-        check_whole("draws", draws, least=2)
+        check_count("draws", draws, least=2)
     if draws is not None or not request.has_closed_form:
         fit = thinned(fit, draws or _SIMULATED)
     assert fit._tree is not None

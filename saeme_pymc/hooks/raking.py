@@ -25,6 +25,7 @@ from saeme_pymc.inputs.margins import (
 from saeme_pymc.inputs.table import Table
 from saeme_pymc.inputs.total_rows import without_totals
 from saeme_pymc.notices import Notice
+from saeme_pymc.numerics.ipf import Constraint, rake_draws
 from saeme_pymc.results.disclosure import sole_respondents
 from saeme_pymc.results.redraw import extras_of, with_draws
 from saeme_pymc.results.result import Result, check_result
@@ -123,7 +124,7 @@ def _raked(fit: Result, margins: Sequence[Table], count: str, regions: Regions |
     expected = fit._context.expected
     if expected is None:
         expected = np.maximum(means - floor, 0)
-    raked, blended, _ = meet(draws, met, index, expected, floor)
+    raked, blended, _ = meet(draws, met, index, *_with_known(fit, met, expected, floor))
     _check_upper_bound(fit, raked)
     tables_kept = {
         name: table
@@ -145,6 +146,19 @@ def _raked(fit: Result, margins: Sequence[Table], count: str, regions: Regions |
         tables=tables_kept | {"margins": margins_table(met, raked)},
         _context=replace(context, response=response),
     )
+
+
+def _with_known(
+    fit: Result, margins: Sequence[Margin], expected: np.ndarray, floor: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """A row that has no error stays as it is, if the others can meet the margins without it."""
+    known = fit.draws()[0]
+    is_known = np.ptp(fit.draws(), axis=0) == 0
+    if fit._context.floor is not None or not (is_known & (known > 0)).any():
+        return expected, floor
+    held = np.where(is_known, 0, expected), np.where(is_known, known, floor)
+    constraints = [Constraint(margin.codes, margin.target) for margin in margins]
+    return held if rake_draws(known[None], constraints, *held).met.all() else (expected, floor)
 
 
 def _rake_categories(

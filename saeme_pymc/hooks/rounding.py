@@ -17,13 +17,15 @@ from saeme_pymc.results.summary import cv_of
 
 _SLACK = 1e-6  # a margin this close to a whole number is that number
 _CELLS_AT_ONCE = 500
+_SECONDS = 20  # for one set of linked cells
 
 
 def whole_numbers(fit: Result) -> Result:
     """The nearest table of whole numbers that meets the same margins.
 
     Each estimate goes to the whole number just below or above it; only three or more crossing
-    margins can force one further. A zero stays zero.
+    margins can force one further. A zero stays zero. Under three, the search stops after 20 seconds
+    with the best table so far, or with an error if it has found none.
 
     Parameters
     ----------
@@ -146,7 +148,14 @@ def _nearest(
         constraints=LinearConstraint(sparse.hstack([matrix, matrix, -matrix]), low, high),
         integrality=1,
         bounds=Bounds(0, np.concatenate(most)),
+        options={"time_limit": _SECONDS},
     )
+    if solution.x is None and solution.status == 1:
+        raise InputError(
+            f"No whole numbers were found in {_SECONDS} seconds for {len(values):,} cells that "
+            "three or more margins link. Round the table before raking it to the third, or round "
+            "one region at a time."
+        )
     if solution.x is None:
         return None
     rounded_up, up, down = solution.x.round().reshape(3, -1)

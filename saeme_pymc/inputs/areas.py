@@ -12,6 +12,7 @@ from saeme_pymc.inputs.panel import Panel
 from saeme_pymc.inputs.readings import Readings
 from saeme_pymc.inputs.table import digest
 from saeme_pymc.notices import Notice
+from saeme_pymc.numerics.readings import steadied
 from saeme_pymc.records import record
 
 
@@ -86,6 +87,11 @@ class Areas:
         """The fields that have a row for each area."""
         values = {each.name: getattr(self, each.name) for each in fields(self)}
         return {name: value for name, value in values.items() if isinstance(value, np.ndarray)}
+
+    @property
+    def steady_matrix(self) -> Floats:
+        """For scaling priors: with any very imprecise readings drawn in."""
+        return steadied(self.matrix, self.noisy, self.error_cov, self.gaps)
 
     def take(self, rows: slice | Bools | Ints) -> Self:
         """Some of the areas."""

@@ -22,9 +22,10 @@ from saeme_pymc.inputs.tallies import (
     tally_people,
 )
 from saeme_pymc.inputs.total_rows import without_totals
+from saeme_pymc.limits import check_memory
 from saeme_pymc.notices import Notice
 
-_MOST_CELLS = 50_000_000
+_MOST_CELLS, _NUMBERS_A_CELL = 50_000_000, 30
 
 
 @dataclass(frozen=True)
@@ -155,6 +156,10 @@ def read_cross_table(
         raise InputError("sample has nobody in it: all its counts are zero.")
 
     floor = tallies.counts if estimate is None else np.zeros_like(tallies.counts)
+    if estimate is not None:  # where everybody was counted, the estimates are the true counts
+        is_whole = np.isclose(tallies.counts.sum(axis=2), rows.census).all(axis=1)
+        is_whole &= np.isclose(tallies.counts, tallies.weighted).all(axis=(1, 2))
+        floor[is_whole] = tallies.weighted[is_whole]
     known, notes = reconcile(known, columns, floor.ravel())
     notes += [note for _, some in cleared for note in some]
     allowed = _possible(structural_zeros, columns, known)
@@ -220,6 +225,8 @@ def _product(levels: Sequence[pd.Index]) -> pd.MultiIndex:
     if np.prod(shape, dtype=float) > _MOST_CELLS:
         sizes = [f"{level.name} has {plural(len(level), 'level')}" for level in levels]
         raise InputError(f"The table is too large: {listing(sizes)}. Cut numbers into bands.")
+    if (cells := np.prod(shape, dtype=float)) > 100_000:
+        check_memory(_NUMBERS_A_CELL * cells, f"A table of {cells:,.0f} cells", "Cut it by region.")
     codes = np.indices(shape).reshape(len(shape), -1)
     return pd.MultiIndex(levels, list(codes), names=[level.name for level in levels])
 

@@ -1,8 +1,9 @@
 """The matrix of covariates, built the same way for the fitted rows and for new ones."""
 
 import copy
+import math
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from itertools import permutations
@@ -19,6 +20,7 @@ from saeme_pymc.inputs.formula import Formula, columns_read, parse
 from saeme_pymc.inputs.groupings import effect_terms
 from saeme_pymc.inputs.labels import levels_of, positions
 from saeme_pymc.inputs.table import Table
+from saeme_pymc.limits import MOST_COLUMNS, check_memory
 from saeme_pymc.notices import Notice
 from saeme_pymc.records import record
 
@@ -255,6 +257,7 @@ def _evaluate(
         index=range(len(table.frame)),
     )
     terms = [term for term in formula.terms if term.factors[0].expr not in without]
+    _check_width(terms, formula, levels, len(frame))
     plain = SimpleFormula([looked_up(term) for term in terms], _ordering="none")
     spec = ModelSpec(formula=plain, na_action="ignore", output="numpy")
     try:
@@ -267,6 +270,25 @@ def _evaluate(
     for name, values in zip(names, matrix.T, strict=True):
         table.refuse(~np.isfinite(values), f"{name} is not finite", "Check its function's range.")
     return names, matrix, state
+
+
+def _check_width(
+    terms: Sequence[Term], formula: Formula, levels: Mapping[str, pd.Index], rows: int
+) -> None:
+    """A column of identifiers, or categories that cross, can make a matrix of any size."""
+    sizes = {column: len(own) for column, own in levels.items()}
+    sizes |= {text: sizes.get(column, 1) for text, column in formula.categorical.items()}
+    widths = {str(term): math.prod(sizes.get(x.expr, 1) for x in term.factors) for term in terms}
+    widest, columns = max(widths, key=widths.__getitem__, default=""), sum(widths.values())
+    remedy = (
+        f"{widest} has the most columns. Merge its categories, or make it an effect, as (1 | g)."
+    )
+    if columns > MOST_COLUMNS:
+        raise InputError(
+            f"The formula has some {columns:,} columns, and the limit is {MOST_COLUMNS:,}. {remedy}"
+        )
+    if rows * columns > 10**7:
+        check_memory(2 * rows * columns, f"{rows:,} rows of {columns:,} columns", remedy)
 
 
 def _short_name(name: str, formula: Formula, levels: Mapping[str, pd.Index]) -> str:

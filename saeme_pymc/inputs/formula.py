@@ -17,6 +17,7 @@ from formulaic.parser.types import Factor, Term
 
 from saeme_pymc.errors import InputError, listing, suggestion
 from saeme_pymc.inputs.error_terms import Noisy, marked_term
+from saeme_pymc.inputs.expansion import check_expansion
 from saeme_pymc.inputs.group_terms import Bar, GroupTerm, SlopeTerm, split_groups
 from saeme_pymc.inputs.shrunk_terms import SHRUNK, SmoothTerm, plain_columns, smooth_term
 
@@ -271,6 +272,7 @@ def sides(text: str) -> tuple[formulaic.SimpleFormula, formulaic.SimpleFormula]:
         outline = flatter
     if re.search(r"\w□?\s*(\^|\*\*)", outline):  # the language would read x^2 as x
         raise InputError(f"The formula {text!r} has a bare power. {_POWER_REMEDY}")
+    check_expansion(text)
     try:
         parsed = formulaic.Formula(text, _ordering="none")
         sides = parsed.lhs, parsed.rhs

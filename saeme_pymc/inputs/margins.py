@@ -17,6 +17,8 @@ from saeme_pymc.numerics.groups import membership
 from saeme_pymc.numerics.ipf import Constraint, Raked, linked_slices, rake_draws
 from saeme_pymc.records import record
 
+_BASES, _FEWEST = (10, 5, 3), 2  # offices round to these; one figure can be a multiple by chance
+
 
 @record("margin")
 class Margin:
@@ -27,6 +29,7 @@ class Margin:
     labels: pd.Index
     codes: np.ndarray
     target: np.ndarray
+    base: int = 1  # to which the published figures seem to have been rounded
 
     @property
     def title(self) -> str:
@@ -71,13 +74,16 @@ def read_margin(
             f"one row.{hint}"
         )
     target = np.bincount(rows[rows >= 0], values[rows >= 0], len(labels)).astype(float)
-    return Margin(table.name, list(names), labels, codes, target)
+    figures = target[target > 0]
+    bases = (base for base in _BASES if len(figures) >= _FEWEST and not (figures % base).any())
+    return Margin(table.name, list(names), labels, codes, target, next(bases, 1))
 
 
-def check_floor(margin: Margin, floor: np.ndarray) -> None:
-    """Refuse a published count below the number of people sampled there."""
+def above_floor(margin: Margin, floor: np.ndarray) -> tuple[Margin, list[Notice]]:
+    """Refuse a published count below the number sampled there, or raise it if it is rounded."""
     sampled = margin.sums(floor)
-    over = np.flatnonzero(sampled > margin.target * (1 + 1e-12))
+    is_short = sampled > margin.target * (1 + 1e-12)
+    over = np.flatnonzero(is_short & (sampled > margin.target + margin.base - 1))
     if len(over):
         shown = [
             f"{label_text(margin.labels[place])} {_against(sampled[place], margin.target[place])}"
@@ -88,6 +94,15 @@ def check_floor(margin: Margin, floor: np.ndarray) -> None:
             f"{counted(shown, 'slice')}. A row that is absent counts as zero. Check that both "
             "cover the same population and use the same categories."
         )
+    if not is_short.any():
+        return margin, []
+    text = (
+        f"Sums differ by rounding between the sample and {margin.name}, whose figures are "
+        f"multiples of {margin.base}. Those of {listing(margin.labels[is_short])} were raised to "
+        "the sample's."
+    )
+    raised = replace(margin, target=np.maximum(margin.target, sampled))
+    return raised, [Notice("margins_rescaled", text)]
 
 
 class Overlap(NamedTuple):
@@ -97,7 +112,7 @@ class Overlap(NamedTuple):
     of_second: np.ndarray  # the overlap that each slice of the second margin lies in
     first: np.ndarray
     second: np.ndarray
-    rounding: np.ndarray  # the most that rounding to whole numbers plausibly explains
+    rounding: np.ndarray  # the most that rounding plausibly explains
 
     @property
     def gap(self) -> np.ndarray:
@@ -135,6 +150,10 @@ def overlap(first: Margin, second: Margin, columns: Columns) -> Overlap:
     rounding = np.minimum(
         np.minimum(figures / 2, np.sqrt(0.75 * figures)), 0.05 * np.maximum(*sums)
     )
+    if (bases := np.array([first.base, second.base])).max() > 1:
+        # Rounded at random, a figure is off by under its base b, with a variance of b²/6.
+        counts = np.array([np.bincount(home) for home in homes])
+        rounding = np.minimum((bases - 0.5) @ counts, 4 * np.sqrt(bases**2 / 6 @ counts))
     labels = labels or ["the total" if len(example) == 1 else "linked regions"] * len(example)
     return Overlap(labels, homes[1], *sums, np.maximum(rounding, 1e-9 * sums[0]))
 
@@ -144,9 +163,10 @@ def reconcile(
 ) -> tuple[list[Margin], list[Notice]]:
     """Margins that agree exactly. Rounding is absorbed by the later one; more is refused."""
     settled: list[Margin] = []
-    notes = []
+    notes: list[Notice] = []
     for margin in margins:
-        check_floor(margin, floor)
+        margin, raised = above_floor(margin, floor)
+        notes += raised
         overlaps = [overlap(earlier, margin, columns) for earlier in settled]
         for earlier, shared in zip(settled, overlaps, strict=True):
             pair = f"{earlier.name} and {margin.name}"
@@ -166,7 +186,8 @@ def reconcile(
         if any(shared.gap.any() for shared in overlaps):
             agreed = [Constraint(shared.of_second, shared.first) for shared in overlaps]
             least = margin.sums(floor)
-            scaled = rake_draws(margin.target[None], agreed, margin.target - least, least, 1e-13)
+            room = margin.target - least + (margin.base > 1)  # a rounded zero may hide a few
+            scaled = rake_draws(margin.target[None], agreed, room, least, 1e-13)
             if not scaled.met.all():
                 raise InputError(
                     f"{margin.name} cannot be scaled to agree with all of "

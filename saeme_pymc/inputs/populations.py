@@ -8,6 +8,7 @@ import pandas as pd
 
 from saeme_pymc.arrays import Bools, Ints
 from saeme_pymc.errors import InputError, announce, check_choice, counted, listing
+from saeme_pymc.inputs.category_shares import shares_as_cells
 from saeme_pymc.inputs.groupings import beside_fitted, crossed, read_grouping
 from saeme_pymc.inputs.labels import levels_of, locate, positions
 from saeme_pymc.inputs.population_labels import level_notes, without_total_rows
@@ -33,7 +34,7 @@ def read_population(
     optional: tuple[str, ...] = (),
     by: Sequence[str] = (),
 ) -> Units:
-    """A register, a cross-table or area means. It may lack the ``optional`` covariates.
+    """A register, a cross-table, or area means and shares. It may lack the ``optional`` columns.
 
     With ``by``, its parts are the combinations of the area and those columns.
     """
@@ -43,6 +44,7 @@ def read_population(
         refuse_plain_counts(table, sample)
     table = sample.calibrated(table)
     count = table.amounts(1 if sample.count is None else sample.count, "It counts units.")
+    table, count = shares_as_cells(table, count, sample)
     stand_ins = {
         column: sampled.matrix[:, design.names.index(column)].mean()
         for column in optional

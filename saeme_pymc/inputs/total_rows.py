@@ -25,12 +25,11 @@ def without_totals(
         codes, labels = pd.factorize(table.labels(name))
         others = [table.labels(other) for other in names if other != name]
         slices = table.frame.groupby(others, observed=True).ngroup() if others else 0 * codes
-        sums = np.zeros((len(labels), np.max(slices) + 1))
-        np.add.at(sums, (codes, slices), values)
         # The largest label is the only one that can be the sum of the rest.
         named = [place for place, label in enumerate(labels) if reads_as_total(label)]
-        place = max(named or range(len(labels)), key=lambda place: sums[place].sum())
-        own, rest, label = sums[place], sums.sum(axis=0) - sums[place], labels[place]
+        place = max(named or range(len(labels)), key=np.bincount(codes, values).__getitem__)
+        own, label = np.bincount(slices, values * (codes == place)), labels[place]
+        rest = np.bincount(slices, values) - own
         rounding = np.minimum(5 * np.sqrt(len(labels)), 0.02 * own) if named else 1e-9 * own
         adds_up = (np.abs(own - rest) <= rounding).all() and len(labels) > (1 if named else 2)
         is_real = label in set(pd.Index(known[name]).unique())

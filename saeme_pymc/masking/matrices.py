@@ -1,5 +1,6 @@
 """PRAM matrices, as DataFrames with the true category in the rows."""
 
+import math
 from collections.abc import Iterable, Mapping, Sequence
 from functools import reduce
 from itertools import product
@@ -14,6 +15,7 @@ from saeme_pymc.errors import InputError, check_whole, listing
 from saeme_pymc.inputs.kinds import ByCategory, Label
 from saeme_pymc.inputs.labels import locate
 from saeme_pymc.inputs.transition import read_by_category, read_transition, transition_labels
+from saeme_pymc.limits import MOST_CATEGORIES, check_memory
 
 Entry = TypeVar("Entry")
 
@@ -150,6 +152,7 @@ def kronecker_matrix(matrices: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
     [0.72, 0.18, 0.08, 0.02]
     """
     values, labels = zip(*map(_read, _several(matrices, "matrices").values()), strict=True)
+    _check_size(math.prod(map(len, labels)))
     names = [part for key in matrices for part in _parts(key)]
     joint = [sum(map(_parts, parts), ()) for parts in product(*labels)]
     return _frame(reduce(np.kron, values), pd.MultiIndex.from_tuples(joint, names=names))
@@ -181,6 +184,7 @@ def compound_matrix(
     [0.7, 0.1, 0.1, 0.1]
     """
     levels = [_labels(labels) for labels in _several(categories, "categories").values()]
+    _check_size(math.prod(map(len, levels)))
     return diagonal_matrix(pd.MultiIndex.from_product(levels, names=list(categories)), diagonal)
 
 
@@ -218,7 +222,8 @@ def block_diagonal_matrix(
         for key, (_, categories) in zip(blocks, parts, strict=True)
         for label in categories
     ]
-    return _frame(linalg.block_diag(*(values for values, _ in parts)), _labels(labels))
+    index = _labels(labels)
+    return _frame(linalg.block_diag(*(values for values, _ in parts)), index)
 
 
 def with_structural_zeros(
@@ -287,12 +292,24 @@ def _labels(categories: object) -> pd.Index:
     if isinstance(categories, str) or not isinstance(categories, Iterable):
         raise InputError(f"categories must be a list of labels, not {categories!r}.")
     labels = categories if isinstance(categories, pd.MultiIndex) else pd.Index(list(categories))
+    _check_size(len(labels))
     if labels.has_duplicates:
         repeated = listing(labels[labels.duplicated()].unique())
         raise InputError(f"The categories repeat {repeated}. Give each label once.")
     if len(labels) == 0:
         raise InputError("There are no categories. Give at least one label.")
     return labels
+
+
+def _check_size(categories: int) -> None:
+    remedy = "Mask the columns one by one, or within strata, or merge categories."
+    if categories > MOST_CATEGORIES:
+        raise InputError(
+            f"The matrix would have {categories:,} categories, and the limit is "
+            f"{MOST_CATEGORIES:,}. {remedy}"
+        )
+    if categories > 1000:
+        check_memory(4 * categories**2, f"A matrix of {categories:,} categories", remedy)
 
 
 def _read(matrix: object) -> tuple[np.ndarray, pd.Index]:

@@ -48,6 +48,21 @@ def for_arviz(groups: Mapping[str, "xr.Dataset"]) -> Any:
     return xr.DataTree.from_dict(groups)
 
 
+def additions(
+    idata: Any, own: Mapping[str, "xr.Dataset"]
+) -> tuple[dict[str, "xr.Dataset"], list[str]]:
+    """The groups that a user added to a result's ``idata``, and the variables added to its own."""
+    nodes = {name: idata[name] for name in getattr(idata, "children", None) or idata.groups()}
+    known = {name for group in own.values() for name in group.data_vars}
+    groups = {
+        name: node.to_dataset() if hasattr(node, "children") else node
+        for name, node in nodes.items()
+        if name not in own
+    }
+    variables = (x for name, node in nodes.items() if name in own for x in node.data_vars)
+    return groups, [str(name) for name in variables if name not in known]
+
+
 def _beside(own: "xr.Dataset", added: "xr.Dataset") -> "xr.Dataset":
     """At the outcome's draws, which may be thinned, and with no other labels aligned to its."""
     shared = [dim for dim in added.dims if dim in own.dims and dim not in ("chain", "draw")]

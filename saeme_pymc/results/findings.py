@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -25,3 +26,10 @@ class Findings:
     tables: dict[str, pd.DataFrame] = field(default_factory=dict)
     notes: list[Notice] = field(default_factory=list)
     unraked: np.ndarray | None = None
+
+
+class Estimates(NamedTuple):
+    """Draws of the estimates alone, with the labels of each axis after the first."""
+
+    theta: np.ndarray
+    axes: Mapping[str, pd.Index]

@@ -16,6 +16,7 @@ from saeme_pymc.errors import (
     check_seed,
     check_whole,
     held_warnings,
+    listing,
     plural,
     read_flag,
 )
@@ -28,7 +29,7 @@ from saeme_pymc.files.population import (
 )
 from saeme_pymc.notices import Notice, as_notice
 from saeme_pymc.results.bounds import bounds_notes
-from saeme_pymc.results.container import for_arviz, lent, lent_groups
+from saeme_pymc.results.container import additions, for_arviz, lent, lent_groups
 from saeme_pymc.results.context import Context
 from saeme_pymc.results.disclosure import (
     MIN_RESPONDENTS,
@@ -98,17 +99,20 @@ class Result:
     def idata(self) -> Any:
         """The draws in the installed ArviZ's own container; ``None`` for a baseline.
 
-        Changing it does not change the result. Arrays above 50 MB are read-only. A unit-level
-        fit's log-likelihood is computed when it is first read, and thinned to stay under 2 GB.
+        Changing it does not change the result, but ``save`` keeps a group that you add. Arrays
+        above 50 MB are read-only. A unit-level fit's log-likelihood is computed when it is first
+        read, and thinned to stay under 2 GB.
         """
-        if self._tree is None:
-            return None
+        return None if self._tree is None else for_arviz(self._groups(lent_groups(self._tree)))
+
+    def _groups(self, held: dict[str, "xr.Dataset"]) -> dict[str, "xr.Dataset"]:
+        """With the arrays that are computed when they are read."""
         # Imported here, so that a baseline loads no xarray.
         from saeme_pymc.results.likelihood import comparability_notes, late_groups, with_scores
 
-        late = late_groups(self._tree, self._context, comparability_notes(self._context))
-        groups = lent_groups(self._tree) | late
-        return for_arviz(groups | {"posterior": with_scores(groups["posterior"], self._context)})
+        assert self._tree is not None
+        groups = held | late_groups(self._tree, self._context, comparability_notes(self._context))
+        return groups | {"posterior": with_scores(groups["posterior"], self._context)}
 
     def draws(self) -> np.ndarray:
         """The posterior draws, with a column for each row of ``estimates``.
@@ -278,7 +282,8 @@ class Result:
         True
         """
         check_whole("min_respondents", min_respondents)
-        if not read_flag("microdata", microdata):
+        added = self._added_groups(are_kept=read_flag("microdata", microdata))
+        if not microdata:
             announce(withholding_notes(self))
             public(self, exposure_of(self, min_respondents)).save(path)
             return
@@ -289,7 +294,23 @@ class Result:
         values = {name: getattr(self, name) for name in named} | {"context": self._context}
         heading = {"method": self.method, "outcome": self.outcome, **self.provenance}
         tree = None if self._tree is None else for_saving(self._tree, self._context)
+        if tree is not None and added:
+            tree = tree.assign({name: type(tree)(group) for name, group in added.items()})
         write(path, values, tree, heading)
+
+    def _added_groups(self, are_kept: bool) -> dict[str, "xr.Dataset"]:
+        """Those that the user added to ``idata``. It warns of whatever will not be saved."""
+        if self._tree is None or "idata" not in vars(self):
+            return {}
+        held = {name: node.to_dataset() for name, node in self._tree.children.items()}
+        groups, lost = additions(self.idata, self._groups(held))
+        if lost := [*lost, *(() if are_kept else groups)]:
+            text = (
+                f"The file will not have {listing(lost)}, which you added to idata. Only whole "
+                "groups are saved, and only with the microdata."
+            )
+            announce([Notice("not_saved", text)])
+        return groups
 
     def _derive(self, notes: list[Notice], **changes: Any) -> Self:
         """A changed copy. Only its new warnings are raised."""

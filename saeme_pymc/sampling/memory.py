@@ -2,9 +2,8 @@
 
 import math
 
-import psutil
-
 from saeme_pymc.errors import InputError
+from saeme_pymc.limits import usable_memory
 from saeme_pymc.notices import Notice
 
 _COMFORTABLE_BYTES = 2.2e9
@@ -30,7 +29,7 @@ def choose_thinning(
     kept = math.ceil(draws / thin)
     if kept < 8:
         raise InputError(f"thin={thin} leaves {kept} of {draws} draws a chain. Keep at least 8.")
-    needed, memory = 8 * numbers * kept * chains, psutil.virtual_memory().total
+    needed, memory = 8 * numbers * kept * chains, usable_memory()
     if needed > 0.7 * memory:
         raise InputError(
             f"{kept * chains:,} draws would take {needed / 1e9:,.1f} GB, and this machine has "

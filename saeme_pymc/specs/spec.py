@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 from saeme_pymc.errors import InputError, check_choice, check_level, check_seed, listing, suggestion
 from saeme_pymc.files.decoding import codec_of
+from saeme_pymc.limits import MOST_NESTING
 from saeme_pymc.notices import Notice
 from saeme_pymc.reports.comparison import Comparison
 from saeme_pymc.results.disclosure import MIN_RESPONDENTS
@@ -35,6 +36,9 @@ _SECTIONS = ("shared", "design", "fit", "estimators", "report", "release")
 _STARTS = ("estimator", "from", "load", "average")
 _COMMON = ("seed", "level")
 _MOST_BYTES = 10**7
+_TOO_DEEP = (
+    f"Its tables and lists lie more than {MOST_NESTING} deep, which is the limit. Flatten it."
+)
 
 INDICATORS, SURVEY = "release.indicators", "the survey"  # the second names its direct estimates
 RELEASE_KEYS = ("model", "benchmark", "workers", "client")  # beside those of ``sae.release``
@@ -89,7 +93,7 @@ class Spec:
 
 def read_spec(path: Path, overrides: Mapping[str, int]) -> Spec:
     """Check all that can be checked without the data. ``overrides`` are the command line's."""
-    document = _parsed(path)
+    _check_nesting(document := _parsed(path))
     check_keys(document, ("title", "version", *_COMMON, *_SECTIONS, "cross_validate"))
     check_type("version", document.setdefault("version", 1), int)
     if document["version"] not in range(1, LATEST + 1):
@@ -152,6 +156,8 @@ def _parsed(path: Path) -> Keywords:
         return tomllib.loads(re.sub(r"\r\n?", "\n", text))
     except OSError as error:
         raise InputError(f"It cannot be opened: {error.strerror}.") from None
+    except RecursionError:
+        raise InputError(_TOO_DEEP) from None
     except tomllib.TOMLDecodeError as error:
         hints = {
             "\\": " Write paths with / in place of a backslash.",
@@ -161,6 +167,14 @@ def _parsed(path: Path) -> Keywords:
         }
         hint = "".join(words for sign, words in hints.items() if sign in text)
         raise InputError(f"It is not valid TOML: {error}.{hint}") from None
+
+
+def _check_nesting(node: object, depth: int = 0) -> None:
+    if isinstance(node, Mapping | list):
+        if depth > MOST_NESTING:
+            raise InputError(_TOO_DEEP)
+        for child in node.values() if isinstance(node, Mapping) else node:
+            _check_nesting(child, depth + 1)
 
 
 def _entry(

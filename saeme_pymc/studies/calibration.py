@@ -12,6 +12,7 @@ from scipy import stats
 
 from saeme_pymc.engine import Cluster, Where
 from saeme_pymc.errors import InputError, check_whole, label_text
+from saeme_pymc.limits import check_count
 from saeme_pymc.results.redraw import parameter_series
 from saeme_pymc.studies.resuming import Folder, run_resumably
 from saeme_pymc.studies.simulation import Estimator, Trial
@@ -163,7 +164,7 @@ def calibrate(
     >>> sae.studies.calibrate(draw, estimator, replicates=3, seed=1, workers=1).ranks.shape
     (3, 2)
     """
-    check_whole("replicates", replicates)
+    check_count("replicates", replicates)
     check_whole("seed", seed, least=0)
     tasks = {
         str(number): partial(_ranks, draw, estimator, [seed, number])

@@ -10,16 +10,17 @@ import numpy as np
 import pandas as pd
 
 from saeme_pymc.engine import Cluster, Where
-from saeme_pymc.errors import InputError, announce, check_seed, check_whole, held_warnings
-from saeme_pymc.factories.masked.terms import noise_terms
+from saeme_pymc.errors import InputError, announce, check_seed, held_warnings
 from saeme_pymc.inputs.cells import row_number_notes
 from saeme_pymc.inputs.formula import parse
 from saeme_pymc.inputs.kinds import Matrix, Transitions
 from saeme_pymc.inputs.labels import levels_of, locate
 from saeme_pymc.inputs.table import table_of
+from saeme_pymc.limits import check_count
 from saeme_pymc.masking import add_noise, diagonal_matrix, linkage_risk, match_risk, pram
 from saeme_pymc.masking.masks import given_labels
 from saeme_pymc.masking.noise import check_alpha
+from saeme_pymc.masking.unmasking.terms import noise_terms
 from saeme_pymc.notices import Notice
 from saeme_pymc.results.result import Result
 from saeme_pymc.studies.resuming import run_resumably
@@ -186,7 +187,7 @@ def risk_utility(
     >>> found.table["linkage_risk"].is_monotonic_decreasing
     True
     """
-    check_whole("replicates", replicates)
+    check_count("replicates", replicates)
     check_seed(seed)
     where = Where(workers, client, progress)
     if {"transition", "strata"} & set(options):

@@ -14,8 +14,9 @@ from saeme_pymc.inputs.cells import names_of, row_number_notes
 from saeme_pymc.inputs.groupings import Coded, coded, read_grouping
 from saeme_pymc.inputs.labels import locate
 from saeme_pymc.inputs.table import Table, table_of
+from saeme_pymc.results.categories import crossed_with
 from saeme_pymc.studies.selection import select
-from saeme_pymc.studies.simulation import Trial
+from saeme_pymc.studies.simulation import SIZES, Trial
 
 Size: TypeAlias = int | float | pd.Series
 Columns: TypeAlias = str | Sequence[str]
@@ -105,6 +106,8 @@ def repeated_samples(
     domains = _grouping(table, by, "by")
     truth = _truth(table, domains, outcome, exposure if trials is None else trials)
     kinds = None if groups is None else _kinds(table, domains, groups)
+    if kinds is not None:  # a domain may have a row for each category
+        kinds = np.repeat(kinds, len(truth) // len(kinds)).tolist()
     design = _Design(size, strata, cluster, within, chance, cluster_chance)
     _check_free(table, ["weight"])
     return partial(_trial, table, Trial(None, truth, groups=kinds), design)
@@ -120,6 +123,10 @@ def _grouping(table: Table, columns: Columns | None, argument: str) -> Coded:
 
 
 def _truth(table: Table, domains: Coded, outcome: str, out_of: str | None) -> pd.Series:
+    values = table.column(outcome)
+    is_text = pd.to_numeric(values.astype(object).dropna(), errors="coerce").isna().all()
+    if out_of is None and (is_text or isinstance(values.dtype, pd.CategoricalDtype)):
+        return _shares(coded(table, outcome), domains)
     amounts = None if out_of is None else table.amounts(out_of, "It is what a count is out of.")
     below = np.bincount(domains.codes, amounts)
     if (below == 0).any():
@@ -128,6 +135,16 @@ def _truth(table: Table, domains: Coded, outcome: str, out_of: str | None) -> pd
             "is no true ratio. Remove those rows."
         )
     return pd.Series(np.bincount(domains.codes, table.numbers(outcome)) / below, domains.levels)
+
+
+def _shares(categories: Coded, domains: Coded) -> pd.Series:
+    """It keeps each row's size, so that a table's counts can be scored as shares."""
+    layout = crossed_with(domains.levels, categories.levels, over_time=False)
+    counts = np.bincount(layout.rows[domains.codes, categories.codes], minlength=layout.rows.size)
+    sizes = layout.repeated(np.bincount(domains.codes))
+    truth = pd.Series(counts / sizes, layout.index)
+    truth.attrs[SIZES] = sizes.tolist()
+    return truth
 
 
 def _kinds(table: Table, domains: Coded, column: str) -> list[str]:

@@ -12,7 +12,9 @@ import pandas as pd
 
 from saeme_pymc.engine import WORKER_DIED, Cluster, Where
 from saeme_pymc.errors import InputError, announce, check_whole, label_text, listing
+from saeme_pymc.limits import check_count
 from saeme_pymc.notices import Notice
+from saeme_pymc.results.direct_shares import VARIABLE
 from saeme_pymc.results.result import Result, check_result
 from saeme_pymc.studies.metrics import RESERVED, FitRow, Study
 from saeme_pymc.studies.resuming import Folder, run_resumably
@@ -20,6 +22,7 @@ from saeme_pymc.studies.resuming import Folder, run_resumably
 Estimator = Callable[[Any, int], Result]
 Measure: TypeAlias = Callable[["Trial", Result], float]
 Scenarios: TypeAlias = Mapping[str, Sequence[object]] | Sequence[Mapping[str, object]]
+SIZES = "sizes"  # among the attributes of a truth that is shares of categories
 _SCORED = ["estimate", "se", "lower", "upper"]
 
 
@@ -111,7 +114,7 @@ def run(
     >>> study.table.set_index("estimator")["mae"].round().to_dict()
     {'direct': 39.0, 'eblup': 18.0}
     """
-    check_whole("replicates", replicates)
+    check_count("replicates", replicates)
     check_whole("seed", seed, least=0)
     grid, measures = _grid(scenarios), dict(measures or {})
     check_estimators(estimators)
@@ -207,8 +210,14 @@ def _replicate(
 
 def _scores(trial: Trial, result: Result) -> dict[str, list[object]]:
     truth, estimates = trial.truth, result.estimates
+    if SIZES in truth.attrs and VARIABLE in estimates.index.names:
+        level = truth.index.names[-1]
+        labels = {f"{level}_{label}": label for label in truth.index.unique(level)}
+        estimates = estimates.rename(labels, level=VARIABLE).rename_axis(index={VARIABLE: level})
     if truth.index.nlevels > 1 and set(truth.index.names) == set(estimates.index.names) - {None}:
         estimates = estimates.reorder_levels(truth.index.names)
+    if SIZES in truth.attrs and result._context.estimand.pooling == "sum":
+        estimates = estimates[_SCORED].div(pd.Series(truth.attrs[SIZES], truth.index), axis=0)
     if not truth.index.to_flat_index().isin(estimates.index.to_flat_index()).any():
         raise InputError("The truth and the estimates have no label in common.")
     names = [name for name in trial.parameters if name in result.parameters.index]

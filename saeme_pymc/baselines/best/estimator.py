@@ -24,7 +24,6 @@ from saeme_pymc.errors import (
     announce,
     check_level,
     check_seed,
-    check_whole,
     counted,
     held_warnings,
 )
@@ -36,6 +35,7 @@ from saeme_pymc.files.population import (
 from saeme_pymc.inputs.cells import names_of
 from saeme_pymc.inputs.samples import Sample, read_weighted_sample
 from saeme_pymc.inputs.sampling_design import Design, one_design, unused_notes
+from saeme_pymc.limits import check_count
 from saeme_pymc.notices import Notice
 from saeme_pymc.progress import running_bar
 from saeme_pymc.results.basis import of_units
@@ -129,9 +129,9 @@ def empirical_best(
     """
     check_level(level)
     check_seed(seed)
-    check_whole("bootstraps", bootstraps, least=0)
+    check_count("bootstraps", bootstraps, least=0)
     if simulations is not None:
-        check_whole("simulations", simulations)
+        check_count("simulations", simulations)
     seed = int(np.random.default_rng().integers(2**31)) if seed is None else seed
     wanted, where = read_indicators(indicators, quantile), Where(workers, client, progress)
     groups = None if by is None else list(map(str, names_of(by, "by")))

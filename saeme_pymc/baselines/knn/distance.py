@@ -3,6 +3,10 @@
 import numpy as np
 import pandas as pd
 
+from saeme_pymc.numerics.blocks import blocks
+
+ROUGHNESS = 1e-5
+
 
 def hassanat(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     """1 − (1 + lo)/(1 + hi), with both shifted by |lo| when it is negative."""
@@ -16,11 +20,35 @@ def feature_distance(a: np.ndarray, b: np.ndarray, nominal: bool) -> np.ndarray:
 
 
 def distances(queries: np.ndarray, donors: np.ndarray, nominal: np.ndarray) -> np.ndarray:
-    """Queries × donors, summed over the features."""
-    total = np.zeros((len(queries), len(donors)))
+    """Queries × donors, summed over the features. Each query may have donors of its own."""
+    total = np.zeros((len(queries), donors.shape[-2]))
     for j, is_nominal in enumerate(nominal):
-        total += feature_distance(queries[:, j, None], donors[:, j], is_nominal)
+        total += feature_distance(queries[:, j, None], donors[..., j], is_nominal)
     return total
+
+
+def rough_distances(queries: np.ndarray, donors: np.ndarray, nominal: np.ndarray) -> np.ndarray:
+    """Those distances in single precision, each feature's within ``ROUGHNESS``.
+
+    Without negative values it is 1 − min(a/b, b/a) for a = 1 + one and b = 1 + the other, which
+    needs no division for each pair.
+    """
+    found = np.empty((len(queries), len(donors)), np.float32)
+    both = np.vstack([queries, donors])
+    is_plain = ~nominal & (both.min(axis=0) >= 0) & (both.max(axis=0) < 1e18)
+    a, b = (np.array(1 + x[:, is_plain].T, np.float32, order="C") for x in (queries, donors))
+    over_a, over_b = 1 / a, 1 / b
+    for rows in blocks(*found.shape, 40_000):
+        total = found[rows]
+        total[:] = len(a)
+        if not is_plain.all():
+            total += distances(queries[rows, ~is_plain], donors[:, ~is_plain], nominal[~is_plain])
+        ratio, inverse = np.empty((2, *total.shape), np.float32)
+        for j in range(len(a)):
+            np.multiply(a[j, rows, None], over_b[j], out=ratio)
+            np.multiply(over_a[j, rows, None], b[j], out=inverse)
+            total -= np.minimum(ratio, inverse, out=ratio)
+    return found
 
 
 def distance_bounds(

@@ -13,6 +13,7 @@ from saeme_pymc.baselines.knn.neighbours import (
     group_donors,
     left_out_values,
     rank_totals,
+    searched,
 )
 from saeme_pymc.baselines.knn.population import Population
 from saeme_pymc.baselines.knn.selection import Subset
@@ -53,7 +54,8 @@ def impute(
     queries, query = profiles_of(rest.features[:, columns])
     shape = (len(queries), len(units.index))
     counts = sparse.csr_array((rest.count.astype(float), (query, rest.area)), shape=shape)
-    totals = rank_totals(donors, queries, counts, k)
+    search = searched(donors, queries, k)
+    totals = rank_totals(donors, queries, counts, k, search)
     calibration, notes = Calibration(np.full(k, 1 / k)), list[Notice]()
     if calibrated:
         calibration, notes = calibrate(
@@ -64,7 +66,7 @@ def impute(
         subset,
         calibration,
         calibration.apply(totals, units.unseen),
-        donor_use(donors, queries, counts, calibration.weights),
+        donor_use(donors, queries, counts, calibration.weights, search),
         calibration.apply(left_out_values(donors, k)),
         notes,
     )

@@ -18,6 +18,7 @@ from saeme_pymc.inputs.design import DesignMatrix
 from saeme_pymc.inputs.readings import OUTCOME_SCORES
 from saeme_pymc.inputs.transition import read_square
 from saeme_pymc.inputs.units import Units
+from saeme_pymc.notices import Notice
 from saeme_pymc.records import record
 
 if TYPE_CHECKING:
@@ -177,6 +178,36 @@ class Misclassified(UnitCovariates):
         return tables
 
 
+def _places(name: str, levels: pd.Index, priors: Priors) -> Ints:
+    """Each level's place in the prior's ``order``, or else among the levels."""
+    given = priors.given.get(name)
+    if not isinstance(given, Mapping) or "order" not in given:
+        return np.arange(len(levels))
+    order = pd.Index(given["order"] if isinstance(given["order"], list | tuple) else [])
+    if len(order) != len(levels) or not order.is_unique or not order.isin(levels).all():
+        raise InputError(
+            f"order in the prior for {name} must list {listing(levels, 30)}, each once."
+        )
+    return order.get_indexer(levels)
+
+
+def order_notes(labels: pd.Series, levels: pd.Index, priors: Priors) -> list[Notice]:
+    """Warn if a prior goes by neighbouring levels, and only the alphabet says which those are."""
+    given = priors.given.get(f"transition[{labels.name}]", {})
+    is_banded = given.get("band", len(levels)) < len(levels) - 1
+    is_paper = priors.is_paper and "a" not in given and len(levels) > 2
+    is_stated = "order" in given or getattr(labels.dtype, "ordered", False)
+    is_sorted_text = levels.inferred_type == "string" and levels.is_monotonic_increasing
+    if is_stated or not is_sorted_text or not (is_banded or is_paper):
+        return []
+    text = (
+        f"The prior of {labels.name}'s matrix goes by neighbouring levels, and the order was taken "
+        f"from the alphabet: {listing(levels, 30)}. If that is not their order, the fit is wrong. "
+        "Make the column an ordered Categorical, or give the prior an 'order'."
+    )
+    return [Notice("order_from_alphabet", text)]
+
+
 def concentrations(
     column: str, levels: pd.Index, priors: Priors, validated: Floats | None = None
 ) -> Floats:
@@ -184,8 +215,9 @@ def concentrations(
 
     A zero is a structural zero.
     """
-    name, size = f"transition[{column}]", len(levels)
-    distance = np.abs(np.arange(size)[:, None] - np.arange(size))
+    name = f"transition[{column}]"
+    place = _places(name, levels, priors)
+    distance = np.abs(place[:, None] - place)
     alpha = np.where(distance == 0, 3.0, 1.0)
     if priors.is_paper:  # 0.5 on the diagonal, 0.2 beside it, and the rest shared out
         alpha = np.select([distance == 0, distance == 1], [0.5, 0.2], 0.0)
@@ -195,11 +227,11 @@ def concentrations(
     if (
         not isinstance(given, Mapping)
         or given.get("dist") != "Dirichlet"
-        or set(given) - {"dist", "a", "band"}
+        or set(given) - {"dist", "a", "band", "order"}
     ):
         raise InputError(
             f"The prior for {name} has the form {{'dist': 'Dirichlet', 'a': matrix, 'band': 1}}, "
-            f"where a and band are optional, not {given!r}."
+            f"where a, band and order are optional, not {given!r}."
         )
     if "a" in given:
         alpha = read_square(given["a"], f"The prior for {name}", levels)

@@ -24,6 +24,7 @@ from saeme_pymc.notices import Notice
 from saeme_pymc.numerics import densities
 from saeme_pymc.numerics.arithmetic import total
 from saeme_pymc.numerics.normals import RoughFit
+from saeme_pymc.numerics.readings import reliability
 from saeme_pymc.records import record
 
 if TYPE_CHECKING:
@@ -77,10 +78,10 @@ class Structural(AreaCovariates):
         """The regression's coefficients, and Σ."""
         noisy, (predictors, matrix) = areas.noisy_names, _predictors(areas)
         build.dimensions({"noisy": noisy, "other_noisy": noisy, "predictor": predictors})
-        rows, scales = [], []
+        rows, scales, steady = [], [], areas.steady_matrix
         for j, name in enumerate(noisy):
             seen = _seen(areas, j)
-            observed = areas.matrix[seen, areas.noisy[j]]
+            observed = steady[seen, areas.noisy[j]]
             if name in self.models and self.models[name].is_logged:
                 observed = np.log(observed)
             spread = float(observed.std())
@@ -126,7 +127,7 @@ class Structural(AreaCovariates):
             "listed_area",
             "noisy",
             title="MvNormal",
-            inputs=build.variables_in(log_density(written, build.named)),
+            inputs=build.variables_in(correction.log_density),
             log_density=log_density,
             draw=draw,
             shortcut=correction.log_density.sum(),
@@ -143,8 +144,8 @@ class Structural(AreaCovariates):
         weak = []
         for j, column in enumerate(areas.noisy):
             seen = _seen(areas, j)
-            error = np.median(areas.error_cov[seen, j, j])
-            if error > 0.8 * areas.matrix[seen, column].var(ddof=1):
+            values, errors = areas.matrix[seen, column], areas.error_cov[seen, j, j]
+            if np.median(errors) > 0.8 * values.var(ddof=1) or reliability(values, errors) < 0.2:
                 weak.append(areas.names[column])
         if not weak:
             return []
@@ -188,7 +189,8 @@ def true_covariates(areas: Areas, named: Named) -> tuple[list[Value], Square]:
     """Their means, and their covariance around those."""
     predictors, terms = _predictors(areas)[1], range(len(areas.noisy))
     means = [named["covariate_beta"][..., j, :] @ predictors.T for j in terms]
-    return means, [[named["covariate_cov"][..., j, i, None] for i in terms] for j in terms]
+    lower = [[named["covariate_cov"][..., j, i, None] for i in range(j + 1)] for j in terms]
+    return means, [[lower[max(j, i)][min(j, i)] for i in terms] for j in terms]
 
 
 def _predictors(areas: Areas) -> tuple[tuple[str, ...], Floats]:

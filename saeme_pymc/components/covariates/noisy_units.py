@@ -19,6 +19,7 @@ from saeme_pymc.inputs.readings import OUTCOME_SCORES
 from saeme_pymc.inputs.units import Units
 from saeme_pymc.numerics.arithmetic import times, total
 from saeme_pymc.numerics.normals import Hint, Normal, RoughFit
+from saeme_pymc.numerics.readings import steadied
 from saeme_pymc.records import record
 
 if TYPE_CHECKING:
@@ -215,9 +216,15 @@ class NoisyUnits(UnitCovariates):
         is_stated = term.var is not None or term.se is not None
         return Reading(variance=0.0 if is_stated else named["error_var"][..., j, None])
 
+    def steady_matrix(self, units: Units) -> Floats:
+        """The sample's, with any very imprecise readings drawn in."""
+        if len(self.error_cov) != len(units.matrix):
+            return units.matrix
+        return steadied(units.matrix, tuple(self.design.noisy), self.error_cov, self.gaps)
+
     def _one_term(self, build: "Builder", units: Units, j: int) -> _Term:
         design, prefix, xp = self.design, f"covariate_{j}", build.xp
-        term, measured = design.formula.noisy[j], units.matrix[:, design.noisy[j]]
+        term, measured = design.formula.noisy[j], self.steady_matrix(units)[:, design.noisy[j]]
         measured = np.log(measured) if self.is_logged else measured
         seen = np.ones(len(measured), dtype=bool) if self.gaps is None else ~self.gaps[:, j]
         spread = float(measured[seen].std())

@@ -6,6 +6,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from saeme_pymc.arrays import Bools, Floats, Value
+from saeme_pymc.numerics.arithmetic import times, total
 
 Square: TypeAlias = Sequence[Sequence[Value]] | Floats  # indexed [j][l]
 
@@ -49,7 +50,7 @@ def correct(
     """
     indices = range(len(slopes))
     error = [[error_cov[j][i] for i in range(j + 1)] for j in indices]
-    g = [sum(slopes[i] * error[max(j, i)][min(j, i)] for i in indices) for j in indices]
+    g = [total([times(slopes[i], error[max(j, i)][min(j, i)]) for i in indices]) for j in indices]
     shift: Value = 0.0
     variance = sum(g[j] * slopes[j] for j in indices)
     if shared is not None:
@@ -65,19 +66,19 @@ def correct(
         shift = -sum(unknown[j] * residuals[j] for j in indices)
         variance = variance + sum(unknown[j] * spread[j] for j in indices)
 
-    total = [[true_cov[j][i] + error[j][i] for i in range(j + 1)] for j in indices]
+    both = [[total([true_cov[j][i], error[j][i]]) for i in range(j + 1)] for j in indices]
     r, innovations = list(residuals), []
     for j in indices:  # Gaussian elimination: condition on one covariate at a time
-        pivot = total[j][j]
+        pivot = both[j][j]
         innovations.append((r[j], pivot))
         shift = shift - _if_seen(g[j] / pivot * r[j], gaps, j)
         variance = variance - _if_seen(g[j] ** 2 / pivot, gaps, j)
         for later in indices[j + 1 :]:
-            factor = _if_seen(total[later][j] / pivot, gaps, j)
+            factor = _if_seen(both[later][j] / pivot, gaps, j)
             r[later] = r[later] - factor * r[j]
             g[later] = g[later] - factor * g[j]
             for i in range(j + 1, later + 1):
-                total[later][i] = total[later][i] - factor * total[i][j]
+                both[later][i] = both[later][i] - factor * both[i][j]
     return Correction(shift, variance, innovations)
 
 

@@ -57,7 +57,7 @@ def add_regression(
     names, (y, psi, _) = data.areas.names, data.linked
     spread = float(np.sqrt(max(y.var(), np.median(psi))))
     build.dimensions({"coefficient": names})
-    rough = RoughFit(data.sampled.matrix, y, psi + spread**2 / 4, spread)
+    rough = RoughFit(data.sampled.steady_matrix, y, psi + spread**2 / 4, spread)
     if (bias := data.reader.bias) is not None:
         build.estimated("direct_bias", Normal(bias.mean, bias.variance))
     guide = guide_for(data, rough, weigh)

@@ -31,7 +31,7 @@ from saeme_pymc.numerics.normals import Normal, moments_of
 from saeme_pymc.records import record
 from saeme_pymc.results.basis import of_areas
 from saeme_pymc.results.context import Context
-from saeme_pymc.results.findings import Findings
+from saeme_pymc.results.findings import Estimates, Findings
 from saeme_pymc.results.redraw import flat_draws, with_draws
 from saeme_pymc.results.result import Result
 
@@ -92,6 +92,11 @@ class AreaHook:
                 response=response_of_areas(areas, transform, moments_of(drawn.theta)),
             ),
         )
+
+    def prior_estimates(self, draws: Draws, rng: np.random.Generator) -> Estimates:
+        """As if no area had a direct estimate."""
+        areas = replace(self.data.areas, direct=np.full(len(self.data.areas.index), np.nan))
+        return Estimates(self._draw(areas, draws, rng).theta, {"area": areas.index})
 
     def predict(
         self, fit: Result, new_areas: pd.DataFrame, rng: np.random.Generator, **data: pd.DataFrame

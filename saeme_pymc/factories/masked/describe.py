@@ -1,10 +1,10 @@
 """What a masked model says of itself."""
 
 from saeme_pymc.errors import listing, plural
-from saeme_pymc.factories.masked.data import MaskedReader
-from saeme_pymc.factories.masked.options import Masking
-from saeme_pymc.factories.masked.shares import Common
 from saeme_pymc.inputs.formula import Formula
+from saeme_pymc.masking.unmasking.options import Masking
+from saeme_pymc.masking.unmasking.reader import MaskedReader
+from saeme_pymc.masking.unmasking.shares import Common
 
 
 def title(formula: Formula, masking: Masking) -> str:

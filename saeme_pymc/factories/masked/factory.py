@@ -15,17 +15,17 @@ from saeme_pymc.errors import InputError, listing
 from saeme_pymc.factories.area.blueprint import area_blueprint
 from saeme_pymc.factories.area.data import AreaData, effects_of
 from saeme_pymc.factories.area.predict import AreaHook
-from saeme_pymc.factories.masked.data import masked_reader
 from saeme_pymc.factories.masked.describe import describe, title
 from saeme_pymc.factories.masked.hierarchy import hierarchy
-from saeme_pymc.factories.masked.options import GivenShares, Masking, checked
 from saeme_pymc.factories.masked.predict import MaskedHook
-from saeme_pymc.factories.masked.terms import noise_terms
 from saeme_pymc.factories.model import Model, finished
 from saeme_pymc.inputs.area_checks import check_areas
 from saeme_pymc.inputs.area_reader import AreaColumns, area_reader
 from saeme_pymc.inputs.formula import parse
 from saeme_pymc.inputs.kinds import Neighbours, Transitions
+from saeme_pymc.masking.unmasking.options import GivenShares, Masking, checked
+from saeme_pymc.masking.unmasking.reader import masked_reader
+from saeme_pymc.masking.unmasking.terms import noise_terms
 from saeme_pymc.notices import Notice
 from saeme_pymc.results.result import Result
 

@@ -7,13 +7,13 @@ import pandas as pd
 
 from saeme_pymc.arrays import Draws
 from saeme_pymc.factories.area.predict import AreaHook, Weighed
-from saeme_pymc.factories.masked.data import MaskedReader
 from saeme_pymc.factories.masked.makeups import (
     makeup_shifts,
     with_drawn_makeups,
     with_normal_makeups,
 )
 from saeme_pymc.inputs.areas import Areas
+from saeme_pymc.masking.unmasking.reader import MaskedReader
 from saeme_pymc.numerics import densities
 from saeme_pymc.numerics.groups import choose
 from saeme_pymc.numerics.normals import Normal

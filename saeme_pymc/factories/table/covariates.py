@@ -68,10 +68,11 @@ class TableCovariates:
         """Each contrast's part of the log-odds, by area. A hint is what the sample says of it."""
         names, matrix = [self.areas.names[j] for j in self.columns], self.areas.matrix - self.centre
         shifts, matrix, parts = self._true_less_written(build), matrix[:, self.columns], []
+        steady = (self.areas.steady_matrix - self.centre)[:, self.columns]
         build.dimensions({"coefficient": names})
         for scope, (value, precision) in zip(scopes, hints, strict=True):
             target = value * precision / (precision + 1e-3)  # an area with no sample has none
-            rough = RoughFit(matrix, target, 1 / precision + _BETWEEN_AREAS, _SPREAD)
+            rough = RoughFit(steady, target, 1 / precision + _BETWEEN_AREAS, _SPREAD)
             with build.within(scope) as own:
                 beta = own.coefficients("beta", names, rough, in_paper=False)
                 beta = own.derived("beta", beta, "coefficient")

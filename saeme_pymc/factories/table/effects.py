@@ -37,8 +37,8 @@ def lkj_factor(build: Builder, name: str, labels: Sequence[str], width: float) -
     scales = [named[k] for k in range(len(labels))]  # so that pm.do on the name takes effect
     if len(labels) > MOST_CORRELATED:
         return [[*[None] * k, scale] for k, scale in enumerate(scales)]
-    rows = correlation_factor(name, len(labels), f"{name}_correlation_raw", priors)
-    return [[scales[k] * entry for entry in row[: k + 1]] for k, row in enumerate(rows)]
+    factor = correlation_factor(name, len(labels), f"{name}_correlation_raw", priors)
+    return [[scale * factor[k, j] for j in range(k + 1)] for k, scale in enumerate(scales)]
 
 
 def wishart_factor(build: Builder, name: str, size: int) -> Factor:

@@ -100,6 +100,17 @@ class UnitData:
         """Without the effects that only the sample has."""
         return replace(self, effects=tuple(e for e in self.effects if e.in_population))
 
+    @property
+    def steady(self) -> "UnitData":
+        """For the guide and the priors' scales, which a very imprecise reading must not set."""
+        units = self.sample.units
+        if (
+            not self.sample.design.noisy
+            or (matrix := self.noisy.steady_matrix(units)) is units.matrix
+        ):
+            return self
+        return replace(self, sample=replace(self.sample, units=replace(units, matrix=matrix)))
+
     def for_population(self, units: Units) -> "UnitData":
         """Ready to meet the rows of this whole population, in any parts."""
         return replace(self, effects=tuple(e.for_population(units) for e in self.effects))

@@ -107,7 +107,7 @@ def unit_level(
         are each category's share, indexed by the area and the outcome.
     priors
         Priors by parameter name, ``"horseshoe"`` or ``"paper"``. A matrix's is ``transition[z]``:
-        ``{"dist": "Dirichlet", "a": counts, "band": 1}``, where zeros are structural.
+        ``{"dist": "Dirichlet", "a": counts, "band": 1, "order": levels}``, whose zeros are fixed.
     shares
         The true categories' shares (π): ``"by_area"``, from the population or estimated, or
         the paper's ``"uniform"``.

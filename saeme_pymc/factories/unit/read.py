@@ -14,6 +14,7 @@ from saeme_pymc.components.covariates.misclassified import (
     INFORMATIVE,
     Misclassified,
     concentrations,
+    order_notes,
 )
 from saeme_pymc.components.covariates.noisy_units import NoisyUnits
 from saeme_pymc.components.effects.area_means import area_means_of
@@ -141,6 +142,8 @@ def read(
     sample = replace(sample, units=replace(sample.units, validated=validated.in_sample))
     categories = _read_categories(sample, transition, family, priors, validated.outside)
     _check_validated(categories, sample.units, table)
+    for name in categories.concentrations:
+        notes += order_notes(table.column(name), design.levels[name], priors)
     sample, reports = with_readings(sample, measured), None
     noisy = noisy_units(sample, table, measured)
     if reported is not None:

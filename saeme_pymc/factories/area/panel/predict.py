@@ -30,7 +30,7 @@ from saeme_pymc.numerics.normals import Normal, moments_of
 from saeme_pymc.records import record
 from saeme_pymc.results.basis import of_areas
 from saeme_pymc.results.context import Context
-from saeme_pymc.results.findings import Findings
+from saeme_pymc.results.findings import Estimates, Findings
 from saeme_pymc.results.redraw import flat_draws, with_draws
 from saeme_pymc.results.response import Response
 from saeme_pymc.results.result import Result
@@ -92,6 +92,19 @@ class PanelHook:
                 effective_sizes=pd.Series(areas.effective_size, areas.index),
                 response=_response(data, areas, theta),
             ),
+        )
+
+    def prior_estimates(self, draws: Draws, rng: np.random.Generator) -> Estimates:
+        """As if no row had a direct estimate."""
+        equations, theta = Equations(self.data), []
+        for _, named in _inputs(self.data, draws, rng):
+            series = equations.outcome_series(named, "nothing")
+            noise, gains = scores(equations, named, rng), kalman.gains(series.steps)
+            states = kalman.drawn(series.steps, gains, series.values, noise, np)
+            centre = equations.centre(named, equations.residuals(named))
+            theta.append(centre + equations.by_row(states, series.theta, np))
+        return Estimates(
+            self.data.transform.from_link(np.vstack(theta)), {"area_period": self.data.areas.index}
         )
 
     def predict(

@@ -62,7 +62,7 @@ class Guide(NamedTuple):
 
 def guide_for(data: UnitData) -> Guide:
     """From a pilot fit."""
-    data = data.of_population
+    data = data.of_population.steady
     pilot = pilot_fit(data.sample, data.family, data.effects)
     ordered = sorted(data.effects, key=lambda effect: len(effect.grouping.sampled))
     few = [effect for effect in ordered if effect is not data.effects[0] and _can_rotate(effect)]

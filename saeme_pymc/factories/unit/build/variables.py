@@ -55,7 +55,7 @@ def add_regression(
 
     An effect that is ``integrated`` out adds only its own variables.
     """
-    sample, names = data.sample, data.sample.design.names
+    sample, names = data.steady.sample, data.sample.design.names
     rough = data.likelihood.rough_fit(sample.outcome, sample.units.size, sample.units.matrix)
     data.family.variables(build, rough)
     for effect, lead in guide.before:

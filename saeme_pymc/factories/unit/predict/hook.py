@@ -50,7 +50,7 @@ from saeme_pymc.results.basis import of_units
 from saeme_pymc.results.context import Context
 from saeme_pymc.results.disclosure import NEEDS_SAMPLE
 from saeme_pymc.results.estimand import Estimand
-from saeme_pymc.results.findings import Findings
+from saeme_pymc.results.findings import Estimates, Findings
 from saeme_pymc.results.redraw import flat_draws, for_population, with_draws
 from saeme_pymc.results.result import Result
 
@@ -216,6 +216,16 @@ class UnitFindings:
     def areas(self) -> pd.Index:
         """The areas that are estimated, or over time the areas in periods."""
         return (self.data.sample if self.target is None else self.target).units.domains.levels
+
+    @property
+    def unsampled(self) -> Target | None:
+        """The population with every unit predicted, even a sampled one."""
+        return self.target and self.target._replace(sampled=np.full_like(self.target.sampled, -1))
+
+    def prior_estimates(self, draws: Draws, rng: np.random.Generator) -> Estimates:
+        """The draws of every area, to which the sampled outcomes add nothing."""
+        theta = draw_domains(self.data, self.unsampled, draws, rng).theta
+        return Estimates(theta, {rows_of(self.data.sample, self.areas).kind: self.areas})
 
     def findings(self, draws: Draws, rng: np.random.Generator) -> Findings:
         """The draws of every area, with the tables and the checks of the classes."""

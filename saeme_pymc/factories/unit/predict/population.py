@@ -10,6 +10,7 @@ from saeme_pymc.components.covariates.noisy_units import InPopulation
 from saeme_pymc.components.effects.block import Block, with_blocks
 from saeme_pymc.components.effects.fixed import Fixed
 from saeme_pymc.components.effects.term import covariates_curved, predictor
+from saeme_pymc.errors import InputError, listing
 from saeme_pymc.factories.smooths import outside_notes, shares_outside
 from saeme_pymc.factories.unit.data import UnitData
 from saeme_pymc.factories.unit.predict.unnamed import unnamed_notes
@@ -44,6 +45,13 @@ def merged_target(listed: Listed, data: UnitData) -> Target:
     curved[covariates_curved(data.terms)] = True
     curved[data.sample.design.modifiers] = True
     refuse_means(listed.units, data.sample, curved)
+    by_shares = [name for name in data.sample.design.levels if name not in listed.columns]
+    if by_shares and not target.is_linear and len(data.sample.covariates) > 1:
+        raise InputError(
+            f"The population has only the shares of {listing(by_shares)}, but the model is not "
+            "linear, so it needs to know how the covariates cross. Give a register or a "
+            "cross-table."
+        )
     units = merged_for(listed.units, data.for_population(listed.units), target.is_linear)
     outside = shares_outside(data.effects, listed.units.matrix, listed.units.count)
     return target._replace(units=units, outside=outside)

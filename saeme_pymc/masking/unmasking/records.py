@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from saeme_pymc.arrays import Bools, Floats, Ints
-from saeme_pymc.factories.masked.shares import ByArea, Common
 from saeme_pymc.inputs.table import Table
 from saeme_pymc.masking.frequencies import Tally, tally
 from saeme_pymc.masking.noise import numeric_columns
+from saeme_pymc.masking.unmasking.shares import ByArea, Common
 from saeme_pymc.numerics.groups import distinct_rows, group_sums
 from saeme_pymc.records import record
 

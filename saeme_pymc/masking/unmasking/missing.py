@@ -7,7 +7,7 @@ import numpy as np
 
 from saeme_pymc.arrays import Bools, Floats
 from saeme_pymc.errors import counted
-from saeme_pymc.factories.masked.records import RecordMeans, Unmasking
+from saeme_pymc.masking.unmasking.records import RecordMeans, Unmasking
 from saeme_pymc.notices import Notice
 
 

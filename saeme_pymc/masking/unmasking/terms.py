@@ -7,9 +7,6 @@ import pandas as pd
 
 from saeme_pymc.arrays import Floats, Ints
 from saeme_pymc.errors import InputError, listing
-from saeme_pymc.factories.masked.options import GivenShares, Masking
-from saeme_pymc.factories.masked.records import Unmasking
-from saeme_pymc.factories.masked.shares import ByArea, Common, shares_by_area
 from saeme_pymc.inputs.error_terms import Noisy
 from saeme_pymc.inputs.formula import Formula
 from saeme_pymc.inputs.labels import levels_of, lookalike_notes, positions
@@ -18,6 +15,9 @@ from saeme_pymc.inputs.transition import read_by_category
 from saeme_pymc.masking.frequencies import tally
 from saeme_pymc.masking.masks import Mask, columns_of, given_labels, read_masks
 from saeme_pymc.masking.noise import check_alpha, covariance_of, numeric_columns
+from saeme_pymc.masking.unmasking.options import GivenShares, Masking
+from saeme_pymc.masking.unmasking.records import Unmasking
+from saeme_pymc.masking.unmasking.shares import ByArea, Common, shares_by_area
 from saeme_pymc.notices import Notice
 
 

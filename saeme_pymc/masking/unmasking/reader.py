@@ -7,10 +7,6 @@ import pandas as pd
 
 from saeme_pymc.arrays import Bools, Floats, Ints
 from saeme_pymc.errors import InputError, counted, listing
-from saeme_pymc.factories.masked.missing import gaps_of, missing_notes, sampling_cov
-from saeme_pymc.factories.masked.options import Masking
-from saeme_pymc.factories.masked.records import RecordMeans, Unmasking
-from saeme_pymc.factories.masked.terms import read_unmasking
 from saeme_pymc.inputs.area_reader import AreaColumns, AreaReader, area_reader
 from saeme_pymc.inputs.areas import Areas
 from saeme_pymc.inputs.design import read_design
@@ -18,6 +14,10 @@ from saeme_pymc.inputs.formula import parse
 from saeme_pymc.inputs.labels import levels_of, locate, positions
 from saeme_pymc.inputs.table import Table, table_of
 from saeme_pymc.masking.masks import given_labels
+from saeme_pymc.masking.unmasking.missing import gaps_of, missing_notes, sampling_cov
+from saeme_pymc.masking.unmasking.options import Masking
+from saeme_pymc.masking.unmasking.records import RecordMeans, Unmasking
+from saeme_pymc.masking.unmasking.terms import read_unmasking
 from saeme_pymc.notices import Notice
 from saeme_pymc.records import record
 
@@ -163,6 +163,7 @@ def masked_reader(
     records: pd.DataFrame,
     masking: Masking,
     columns: AreaColumns,
+    takes_effects: bool = True,
 ) -> tuple[MaskedReader, list[Notice]]:
     """Check the areas against their records, and return the reader with its warnings."""
     parsed, table = parse(formula), table_of(data, "data", columns["area"])
@@ -187,7 +188,7 @@ def masked_reader(
                 f"or mc({column}) for a category; alpha=0 means that it was not masked."
             )
     plain = area_reader(
-        formula, completed, without=parsed.misclassified, takes_effects=True, **columns
+        formula, completed, without=parsed.misclassified, takes_effects=takes_effects, **columns
     )
     if parsed.misclassified and "Intercept" not in plain.design.names:
         raise InputError(

@@ -1,0 +1,1 @@
+"""Masked records read as noisy covariates of their areas."""
