@@ -1,6 +1,5 @@
-"""Every method on repeated samples of the schools: ``python -m models.scoreboard``."""
+"""The recommended routes on real populations: ``python -m models.scoreboard``."""
 
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -9,159 +8,95 @@ import numpy as np
 import pandas as pd
 
 import saeme_pymc as sae
-from models import schools
-from models.calibrated_knn.study import neighbours, school_sources
-from models.zoo import Card, card_beside, with_error
-from saeme_pymc.studies import Trial
+from models.accuracy.trials import FIT, FORMULA, NAMES, population
+from models.zoo import Card, card_beside
+from saeme_pymc.studies import Study, Trial
 
-SEED = 2026
-FIT: dict[str, Any] = {"draws": 500, "tune": 300, "chains": 2, "cores": 1, "progress": False}
-MATRIX = schools.diagonal(0.7)
-AREA: dict[str, Any] = {
-    "formula": "high ~ me(meals, var=meals_var)",
-    "area": "county",
-    "sampling_var": "high_var",
-}
-REGISTER = schools.SCHOOLS[["county", "third"]]
+SEED = 2027
+STAGES: dict[str, Any] = {"cluster": "cluster", "size": 5, "within": 4, "cluster_chance": "chance"}
+DESIGN = sae.Design(weight="weight", strata="area", cluster="cluster", cluster_size="cluster_size")
+ROUTES = ("Unit level", "Area level")
 
 
-def draw(rng: np.random.Generator) -> Trial:
-    """One survey of 6 schools a county, and the imperfect extra source that each method needs."""
-    survey = schools.sample(rng, 6)
-    areas = schools.county_means(survey, "high").join(
-        schools.county_means(schools.sample(rng, 4), "meals")
+def sampled(rng: np.random.Generator, name: str) -> Trial:
+    """A fifth of the areas, at random, get no sample."""
+    units = population(name)
+    trial = sae.studies.repeated_samples(units, outcome="y", area="area", **STAGES)(rng)
+    is_left = rng.permutation(len(trial.truth)) < len(trial.truth) // 5
+    sample = trial.data[~trial.data["area"].isin(trial.truth.index[is_left])]
+    return Trial(sample, trial.truth, groups=np.where(is_left, "unsampled", "sampled").tolist())
+
+
+def _census(name: str) -> pd.DataFrame:
+    """It names no clusters, as a real one does not."""
+    return population(name)[["area", "a", "b", "t"]]
+
+
+def _is_binary(name: str) -> bool:
+    return population(name)["y"].nunique() == 2
+
+
+def direct(sample: pd.DataFrame, _seed: int) -> sae.Result:
+    """The survey alone."""
+    return sae.baselines.direct("y", sample, area="area", design=DESIGN)
+
+
+def greg(sample: pd.DataFrame, _seed: int, name: str) -> sae.Result:
+    """What offices publish today."""
+    return sae.baselines.greg(FORMULA, sample, area="area", population=_census(name), design=DESIGN)
+
+
+def unit_level(sample: pd.DataFrame, seed: int, name: str) -> sae.Result:
+    """With the design and the area means."""
+    family: Any = "bernoulli" if _is_binary(name) else "gaussian"
+    options = {"area": "area", "population": _census(name), "design": DESIGN, "family": family}
+    return sae.unit_level(f"{FORMULA} + area_means()", sample, **options).fit(seed=seed, **FIT)
+
+
+def area_level(sample: pd.DataFrame, seed: int, name: str) -> sae.Result:
+    """The direct estimates, and the census's means of the same covariates."""
+    census = _census(name)
+    means = census.assign(a=census["a"].cat.codes, b=census["b"].cat.codes).groupby("area").mean()
+    transform: Any = "logit" if _is_binary(name) else None
+    options = {"area": "area", "direct": direct(sample, seed), "transform": transform}
+    return sae.area_level(FORMULA, means.reset_index(), **options).fit(seed=seed, **FIT)
+
+
+def summary(study: Study) -> pd.DataFrame:
+    """Mean squared errors are over the sampled areas."""
+    records = study.records.assign(
+        square=lambda rows: (rows["estimate"] - rows["truth"]) ** 2,
+        covered=lambda rows: rows["truth"].between(rows["lower"] - 1e-9, rows["upper"] + 1e-9),
     )
-    data = {
-        "survey": survey.assign(third=schools.misclassify(rng, survey["third"], MATRIX)),
-        "areas": areas.reset_index(),
-        "released": REGISTER.assign(third=schools.misclassify(rng, REGISTER["third"], MATRIX)),
-        "big": school_sources(rng, survey=survey),
+    means = records.groupby(["quantity", "estimator"])[["square", "covered"]].mean()
+    errors, fits = means.loc["sampled", "square"], study.fits.groupby("estimator")
+    table = {
+        "MSE over direct": errors / errors["Direct"],
+        "MSE over GREG": errors / errors["GREG"],
+        "Coverage, sampled": means.loc["sampled", "covered"],
+        "Coverage, unsampled": means.loc["unsampled", "covered"],
     }
-    return Trial(data, schools.MEANS["high"])
-
-
-def area_level(data: dict[str, Any], seed: int, **options: Any) -> sae.Result:
-    """Meals from a second survey."""
-    return sae.area_level(**AREA, data=data["areas"], **options).fit(seed=seed, **FIT)
-
-
-def masked(data: dict[str, Any], seed: int) -> sae.Result:
-    """Every school's third of meals, after PRAM."""
-    options = {
-        "formula": "high ~ mc(third)",
-        "records": data["released"],
-        "transition": {"third": MATRIX},
-    }
-    return sae.masked_area_level(**AREA | options, data=data["areas"], **LOGIT).fit(
-        seed=seed, **FIT
-    )
-
-
-def unit_arguments(data: dict[str, Any]) -> dict[str, Any]:
-    """The survey's thirds are misclassified, and the register's are true."""
-    return {
-        "formula": "high ~ mc(third)",
-        "sample": data["survey"],
-        "area": "county",
-        "population": REGISTER,
-    }
-
-
-def table_arguments(data: dict[str, Any]) -> dict[str, Any]:
-    """Counts by county and level, and the state's totals by level and outcome."""
-    margins, totals = (
-        schools.SCHOOLS.groupby(columns).size().reset_index(name="count")
-        for columns in (["county", "level"], ["level", "high"])
-    )
-    return {
-        "sample": data["survey"],
-        "outcome": "high",
-        "by": "level",
-        "area": "county",
-        "margins": margins,
-        "totals": totals,
-    }
-
-
-def as_shares(totals: sae.Result) -> sae.Result:
-    """Counts of high-scoring schools, divided by the counties' sizes."""
-    estimates = totals.estimates
-    if estimates.index.nlevels > 1:
-        estimates = estimates.xs(1.0, level="high")
-    return replace(
-        totals, estimates=estimates[["estimate", "se", "lower", "upper"]].div(schools.SIZES, axis=0)
-    )
-
-
-def table(data: dict[str, Any], seed: int) -> sae.Result:
-    """The coherent table, summed over the levels."""
-    return as_shares(
-        sae.aggregate(sae.table(**table_arguments(data)).fit(seed=seed, **FIT), ["county", "high"])
-    )
-
-
-def raking(data: dict[str, Any], _seed: int) -> sae.Result:
-    """Its cells have no joint draws, so their sums have no interval."""
-    fit = sae.baselines.generalised_raking(**table_arguments(data))
-    sums = fit.estimates.groupby(["county", "high"])[["estimate"]].sum()
-    return as_shares(replace(fit, estimates=sums.assign(se=np.nan, lower=np.nan, upper=np.nan)))
-
-
-LOGIT: dict[str, Any] = {"transform": "logit", "effective_size": "high_size"}
-KNOWN: dict[str, Any] = {"transition": {"third": MATRIX}, "population_labels": "true"}
-SOURCES = {
-    "Nothing": {
-        "`direct`": lambda data, _: sae.baselines.direct("high", data["survey"], area="county")
-    },
-    "Meals from a second survey of 4 schools a county": {
-        "`fay_herriot`": lambda data, _: sae.baselines.fay_herriot(**AREA, data=data["areas"]),
-        "`ybarra_lohr`": lambda data, _: sae.baselines.ybarra_lohr(**AREA, data=data["areas"]),
-        "`area_level`, logit": partial(area_level, **LOGIT),
-    },
-    "Every school's third of meals, masked": {"`masked_area_level`, logit": masked},
-    "True thirds in a register, misclassified ones in the survey": {
-        "`nested_error`": lambda data, _: sae.baselines.nested_error(**unit_arguments(data)),
-        "`mc_simex`": lambda data, seed: sae.baselines.mc_simex(
-            **unit_arguments(data), **KNOWN, seed=seed, simulations=20
-        ),
-        "`unit_level`, Bernoulli": lambda data, seed: sae.unit_level(
-            **unit_arguments(data), **KNOWN, family="bernoulli"
-        ).fit(seed=seed, **FIT),
-    },
-    "Census margins and state totals by school level": {
-        "`generalised_raking`": raking,
-        "`table`": table,
-    },
-    "A register, and selective big data on most schools": {
-        "`calibrated_knn`": lambda data, seed: as_shares(neighbours(data["big"], seed))
-    },
-}
+    shown = pd.DataFrame(table).loc[list(ROUTES)].astype(float).round(2)
+    return shown.assign(Failed=fits["error"].agg(lambda errors: (errors != "").sum()))
 
 
 def scoreboard(card: Card) -> None:
-    """Write the table into the zoo's index, and its headline into the README."""
-    estimators = {name: estimator for some in SOURCES.values() for name, estimator in some.items()}
-    options = card.options("scoreboard", 40, SEED)
-    study = sae.studies.run(draw, estimators, **options)
-    scores = study.table.set_index("estimator")
-    board = (
-        pd.DataFrame(
-            {
-                "Beside the survey": {
-                    name: source for source, some in SOURCES.items() for name in some
-                },
-                "MSE over direct": with_error(
-                    study.relative("`direct`").set_index("estimator"), "ratio"
-                ),
-                "Coverage": scores["coverage"].round(2),
-                "Failed": scores["failed"],
-            }
-        )
-        .loc[list(estimators)]
-        .rename_axis("Estimator")
+    """Every row in the zoo, the worst first, and their range in the README."""
+    found = {}
+    for name in NAMES[:1] if card.tiny else NAMES:
+        fits = {"GREG": greg, "Unit level": unit_level, "Area level": area_level}
+        estimators = {"Direct": direct} | {key: partial(x, name=name) for key, x in fits.items()}
+        options = card.options(f"scoreboard, {name}", 20, SEED)
+        study = sae.studies.run(partial(sampled, name=name), estimators, **options)
+        found[name.capitalize()] = summary(study)
+    table = pd.concat(found, names=["Population", "Route"]).swaplevel()
+    table = table.sort_values("Coverage, sampled").sort_index(
+        level=0, ascending=False, sort_remaining=False, kind="stable"
     )
-    card.write("scoreboard", f"Seed {SEED}, {options['replicates']} replicates.", board)
-    headline = board[board.index.str.contains("direct|level|table|knn")].drop(columns="Failed")
+    method = f"Seed {SEED}, {options['replicates']} samples of each."
+    card.write("scoreboard", method, table.map("{:.2f}".format).assign(Failed=table["Failed"]))
+    ranges = table.drop(columns="Failed").groupby("Route", sort=False)
+    headline = ranges.agg(lambda x: f"{x.median():.2f} ({x.min():.2f} to {x.max():.2f})")
     Card(Path(__file__).parent.parent / "README.md", card.tiny).write("scoreboard", headline)
 
 

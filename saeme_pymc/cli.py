@@ -60,7 +60,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 def _carry_out(options: argparse.Namespace) -> list[str]:
     from saeme_pymc.specs.calls import within
-    from saeme_pymc.specs.demo import demo_plan
+    from saeme_pymc.specs.demo import run_demo
     from saeme_pymc.specs.plan import prepare
     from saeme_pymc.specs.releasing import plan_release, run_release
     from saeme_pymc.specs.run import run, tell_checked
@@ -71,7 +71,7 @@ def _carry_out(options: argparse.Namespace) -> list[str]:
         name: value for name in _OVERRIDES if (value := getattr(options, name)) is not None
     }
     if options.command == "demo":
-        return run(demo_plan(overrides), options.out, options.quiet)
+        return run_demo(overrides, options.out, options.quiet)
     with within(str(options.spec)):
         spec = read_spec(options.spec, overrides)
         plan = with_validation(prepare(spec), spec) if spec.entries else None
@@ -79,10 +79,10 @@ def _carry_out(options: argparse.Namespace) -> list[str]:
     if options.check:
         tell_checked(plan, options.quiet)
         return []
-    unconverged = [] if plan is None else run(plan, options.out, options.quiet)
+    results = {} if plan is None else run(plan, options.out, options.quiet)
     if release is not None:
         run_release(release, options.out, options.quiet)
-    return unconverged
+    return [name for name, result in results.items() if not result.converged]
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -91,7 +91,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=f"saeme {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
-    summary = "go from a bundled survey with weights and clusters to a map and a report"
+    summary = "go from a bundled survey with weights and clusters to a report and a release"
     demo = commands.add_parser("demo", help=summary, description=summary)
     summary = "run a spec: compare its estimators, and make its release"
     run = commands.add_parser("run", help=summary, description=summary, epilog=_EXIT_CODES)

@@ -82,17 +82,20 @@ def test_the_demo(tmp_path, capsys):
     table = pd.read_csv(tmp_path / "estimates.csv")
     error = ((table["estimate"] - table["truth"]) ** 2).groupby(table["method"]).mean()
     assert len(table) == 4 * 48
-    assert (error.drop("Survey alone") < 0.6 * error["Survey alone"]).all()
+    assert (error.drop(["Survey alone", "GREG"]) < 0.6 * error["Survey alone"]).all()
     assert "Fay-Herriot" in capsys.readouterr().out
     page = (tmp_path / "report.html").read_text("utf-8")
-    assert page.index("can be published") < page.index('alt="Estimate: Bayesian unit level"')
+    assert 'alt="Estimate: Bayesian unit level"' in page
+    released = sae.load(tmp_path / "release" / "saved.release").table
+    assert released["geography"].value_counts().to_dict() == {"state": 48, "region": 4, "whole": 1}
 
 
 @pytest.mark.slow
 def test_the_demo_without_geopandas(tmp_path, capsys, monkeypatch):
     monkeypatch.setitem(sys.modules, "geopandas", None)
     plan = demo_plan({})
-    baselines = dict(list(plan.jobs.items())[:2])
+    baselines = dict(list(plan.jobs.items())[:3])
+    monkeypatch.setattr("saeme_pymc.specs.demo._MODEL", "Fay-Herriot")
     monkeypatch.setattr("saeme_pymc.specs.demo.demo_plan", lambda _: replace(plan, jobs=baselines))
     assert main(["demo", "--out", str(tmp_path)]) == 0
     page = (tmp_path / "report.html").read_text("utf-8")

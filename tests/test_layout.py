@@ -100,6 +100,7 @@ def is_outcome_name(node):
 @pytest.mark.slow
 def test_no_files_import_each_other_in_a_circle():
     assert circle(imports(PACKAGE)) == []
+    assert circle(imports(PACKAGE.parent / "models")) == []
 
 
 @pytest.mark.slow

@@ -8,7 +8,7 @@ import pandas as pd
 from scipy.special import expit
 
 import saeme_pymc as sae
-from models.area_level.study import FIT, SEED
+from models.area_level.simulation import FIT, SEED
 from models.zoo import Card
 from saeme_pymc.studies import Trial
 

@@ -10,7 +10,7 @@ import pandas as pd
 
 import saeme_pymc as sae
 from models import schools
-from models.area_level.study import SEED, bayesian, direct
+from models.area_level.simulation import SEED, bayesian, direct
 from models.zoo import Card, with_error
 from saeme_pymc.studies import Trial
 

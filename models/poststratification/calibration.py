@@ -10,7 +10,7 @@ from scipy.special import expit
 
 import saeme_pymc as sae
 from models.area_level.calibration import from_priors, half_normal, normal
-from models.poststratification.study import FIT, SEED
+from models.poststratification.simulation import FIT, SEED
 from models.zoo import Card
 from saeme_pymc.studies import Trial
 

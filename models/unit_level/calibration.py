@@ -11,7 +11,7 @@ from scipy.special import expit, softmax
 import saeme_pymc as sae
 from models import schools
 from models.area_level.calibration import AREAS, GRID, bym2, from_priors, half_normal, normal
-from models.unit_level.study import FIT, SEED
+from models.unit_level.simulation import FIT, SEED
 from models.zoo import Card
 from saeme_pymc.studies import Trial
 

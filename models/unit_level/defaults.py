@@ -8,7 +8,7 @@ import pandas as pd
 
 import saeme_pymc as sae
 from models import schools
-from models.unit_level.study import SEED, eblup, paper_design
+from models.unit_level.simulation import SEED, eblup, paper_design
 from models.zoo import Card, with_error
 from saeme_pymc.studies import Study, Trial
 

@@ -8,7 +8,7 @@ import pandas as pd
 
 import saeme_pymc as sae
 from models.unit_level.populations import SET_ASIDE, THREE, TUNED_ON, population
-from models.unit_level.study import SEED, eblup
+from models.unit_level.simulation import SEED, eblup
 from models.zoo import Card, with_error
 from saeme_pymc.studies import Study, Trial
 

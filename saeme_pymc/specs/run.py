@@ -30,8 +30,8 @@ if TYPE_CHECKING:
     from saeme_pymc.factories.model import Model
 
 
-def run(plan: Plan, out: Path, quiet: bool) -> list[str]:
-    """Fit, write and print. Returns the names of the results that did not converge."""
+def run(plan: Plan, out: Path, quiet: bool) -> dict[str, Result]:
+    """Fit, write and print."""
 
     def fit(name: str, model: "Model", options: Keywords) -> Result:
         say(f"Fitting {name}", not quiet)
@@ -90,7 +90,7 @@ def run(plan: Plan, out: Path, quiet: bool) -> list[str]:
         print(f"Wrote {out / 'report.html'}, with estimates.csv, estimates.xlsx and results/.")
         if safe := manifest.holding("estimates"):
             print(f"These hold no microdata, and may be published: {listing(safe, 20)}.")
-    return [name for name, result in results.items() if not result.converged]
+    return results
 
 
 def _write_reports(
