@@ -57,8 +57,11 @@ def main() -> None:
         if not page.tiny:
             FIGURES.write_text(json.dumps(figures, indent=1, ensure_ascii=False) + "\n", "utf-8")
     table = pd.DataFrame([row for part in PARTS[:-1] for row in figures.get(part, [])])
-    table["met"] = table["met"].map({True: "yes", False: "**no**"})
-    page.write("figures", hardware(), table.rename(columns=str.capitalize))
+    page.write(
+        "figures", hardware(), table.drop(columns=["target", "met"]).rename(columns=str.capitalize)
+    )
+    for row in table[table["met"].eq(False)].itertuples():
+        print(f"Short of {row.target}: {row.work}")
     page.write("scale", pd.DataFrame(figures.get("scale", [])))
 
 

@@ -14,7 +14,10 @@ from saeme_pymc.studies import Calibration
 
 @dataclass(frozen=True)
 class Card:
-    """A study's README. With ``--tiny`` the study shrinks, and nothing is written."""
+    """A study's README, and any ``evidence.md`` beside it.
+
+    With ``--tiny`` the study shrinks, and nothing is written.
+    """
 
     path: Path
     tiny: bool
@@ -36,11 +39,13 @@ class Card:
         text = "\n\n".join(part if isinstance(part, str) else markdown(part) for part in parts)
         print(text, end="\n\n")
         pattern = re.compile(rf"(<!-- {re.escape(section)} -->\n).*?(<!-- end -->)", re.DOTALL)
-        card, found = pattern.subn(lambda m: f"{m[1]}{text}\n{m[2]}", self.path.read_text("utf-8"))
-        if found != 1:
-            raise ValueError(f"{self.path} needs one section called {section}.")
+        pages = [path for path in (self.path, self.path.with_name("evidence.md")) if path.exists()]
+        pages = [path for path in pages if pattern.search(path.read_text("utf-8"))]
+        if len(pages) != 1:
+            raise ValueError(f"{self.path} or its evidence needs one section called {section}.")
+        page = pattern.sub(lambda m: f"{m[1]}{text}\n{m[2]}", pages[0].read_text("utf-8"))
         if not self.tiny:
-            self.path.write_text(card, "utf-8")
+            pages[0].write_text(page, "utf-8")
 
     def picture(self, name: str, figure: Any) -> str:
         """Save a figure beside the card, and return the Markdown that shows it."""
