@@ -22,7 +22,7 @@ autodoc_default_options = {"members": True}
 autodoc_typehints = "none"
 add_module_names = False
 toc_object_entries_show_parents = "hide"
-napoleon_use_ivar = True
+napoleon_custom_sections = [("Attributes", "params_style")]  # which may share a description
 napoleon_use_rtype = False
 napoleon_use_param = False  # or arguments that share a description would each repeat it
 
@@ -51,6 +51,14 @@ def _block(writer: HTML5Translator, node: nodes.math_block) -> None:
     raise nodes.SkipNode
 
 
+def _skip_bare_fields(
+    app: Sphinx, kind: str, name: str, member: object, skip: bool, options: object
+) -> bool:
+    """A named tuple's fields are described with their class, and have only a stock docstring."""
+    return skip or (member.__doc__ or "").startswith("Alias for field number")
+
+
 def setup(app: Sphinx) -> None:
     """Browsers typeset MathML themselves, so the site fetches no script and no font."""
     app.add_html_math_renderer("mathml", (_inline, None), (_block, None))
+    app.connect("autodoc-skip-member", _skip_bare_fields)
