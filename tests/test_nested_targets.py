@@ -1,5 +1,7 @@
 """Benchmarking to results, at several levels."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,6 +9,7 @@ from helpers import QUICK, assert_refused
 from national import DESIGN, census, survey
 
 import saeme_pymc as sae
+from saeme_pymc.notices import Notice
 
 SAMPLE = survey().assign(half=lambda rows: np.where(rows["region"] < 2, "north", "south"))
 AREAS = SAMPLE.groupby("area")[["half", "region"]].first()
@@ -65,6 +68,15 @@ def test_targets_that_disagree_are_reconciled_from_the_top(fit):
     assert moves["whole"].item() == 0 and "targets_reconciled" in [n.code for n in met.warnings]
     far = sae.benchmark(fit, [2 * whole, regional], sizes=SIZES, by=AREAS["region"])
     assert "targets_far_apart" in [note.code for note in far.warnings] and far.draws().max() <= 1
+
+
+def test_a_gap_from_the_survey_is_grave_until_the_survey_is_met(fit):
+    off = replace(fit, warnings=[Notice("disagrees_with_survey", "The model is off.")])
+    met = sae.benchmark(off, direct(None), sizes=SIZES)
+    assert [note.code for note in met.warnings] == ["disagreed_before_benchmarking"]
+    sae.release({"Yes": met}, sizes=SIZES)
+    other = sae.benchmark(off, fit.estimates["estimate"].mean(), sizes=SIZES)
+    assert_refused(["disagrees_with_survey"], sae.release, {"Yes": other})
 
 
 def test_a_baseline_meets_them_too():

@@ -285,6 +285,18 @@ def test_a_grave_warning_stops_a_release_until_it_is_allowed(tmp_path):
     assert "disagree by more than chance" in page and "Off by" not in page
 
 
+def test_the_notes_define_each_indicator_and_count_what_they_say(tmp_path):
+    poor = direct("income", statistic="head_count", line=1250)
+    sae.release(
+        {"Poor": poor, "Work": direct("job")}, notes={"Poor": "<b>Pesos</b> a month, 2026."}
+    ).to_html(tmp_path / "r.html")
+    page = (tmp_path / "r.html").read_text("utf-8")
+    assert "&lt;b&gt;Pesos&lt;/b&gt; a month, 2026." in page
+    assert page.count("Poverty line: 1,250.") == 1
+    assert page.count(f"The survey had {len(SURVEY)} respondents") == 2
+    assert "Of those shown, the median" in page
+
+
 def test_bad_input_is_refused(release):
     income, other = direct("income"), by_hand([1, 2], [0.1, 0.1])
     fewer = replace(income, estimates=income.estimates[1:])
@@ -300,6 +312,8 @@ def test_bad_input_is_refused(release):
         (["previous must be a release"], {"A": other}, {"previous": income}),
         (["Did you mean 'target_far'"], {"A": other}, {"allow": ["target_fa"]}),
         (["withhold_cv", "33.3"], {"A": other}, {"withhold_cv": 33.3}),
+        (["notes names B"], {"A": other}, {"notes": {"B": "Text"}}),
+        (["notes must have a text"], {"A": other}, {"notes": "Text"}),
         (["{'Poverty': fit}"], income, {}),
     ):
         assert_refused(words, sae.release, results, **options)

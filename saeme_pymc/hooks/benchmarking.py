@@ -31,7 +31,7 @@ from saeme_pymc.hooks.coherent_shares import (
 )
 from saeme_pymc.hooks.nesting import SURPRISING, Level, Link, adjustments, drawn, reconciled
 from saeme_pymc.hooks.sizes import own_sizes, pooling_notes, refuse_quotient, weights_of
-from saeme_pymc.hooks.stages import Figures, Stage, Target, is_plain, stages_of
+from saeme_pymc.hooks.stages import Figures, Stage, Target, are_direct, is_plain, stages_of
 from saeme_pymc.hooks.targets import target_draws
 from saeme_pymc.inputs.cells import by_area, numbers_by_area, row_number_notes, unused_notes
 from saeme_pymc.inputs.groupings import Coded
@@ -133,9 +133,22 @@ def benchmark(
     rng = np.random.default_rng([fit.provenance.get("seed", 0) if seed is None else seed, 2])
     for stage in stages:
         notes += row_number_notes(by=stage.by, target=stage.target, target_se=stage.se)
+    if are_direct(target):
+        fit = replace(fit, warnings=[_once_met(note) for note in fit.warnings])
     if are_shares(fit):
         return _of_shares(with_sizes(fit, sizes), stages, method, is_plain(target), rng, notes)
     return _of_areas(fit, stages, sizes, method, is_plain(target), rng, notes)
+
+
+def _once_met(note: Notice) -> Notice:
+    """A gap from the survey's figure is closed, and ``target_far`` says if it was too wide."""
+    if note.code != "disagrees_with_survey":
+        return note
+    return Notice(
+        "disagreed_before_benchmarking",
+        "Before it was benchmarked to the survey, the model disagreed with it over all the sampled "
+        "areas. Check that the weighted sample and the population have the same make-up.",
+    )
 
 
 def _of_areas(

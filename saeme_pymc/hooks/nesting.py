@@ -150,8 +150,8 @@ def _disagreement(link: Link) -> list[Notice]:
     worst = (gap / np.maximum(np.abs(upper.goal), 1e-300)).argmax()
     text = (
         f"The targets by {lower.name} come to {(link.weights @ lower.goal)[worst]:.6g} where the "
-        f"one for {label_text(upper.groups[worst])} is {upper.goal[worst]:.6g}, so they were moved "
-        "to agree. tables['adjustments'] has each move."
+        f"one above them, for {label_text(upper.groups[worst])}, is {upper.goal[worst]:.6g}, so "
+        "they were moved to agree. tables['adjustments'] has each move."
     )
     spread = np.sqrt(upper.error**2 + link.weights.power(2) @ lower.error**2)
     is_far = (gap > np.maximum(SURPRISING * spread, 0.01 * np.abs(upper.goal))).any()

@@ -29,6 +29,12 @@ def is_plain(target: object) -> bool:
     return not isinstance(target, Result | list | tuple)
 
 
+def are_direct(target: object) -> bool:
+    """Whether every level's target is a survey's own estimate."""
+    targets = target if isinstance(target, list | tuple) else [target]
+    return all(isinstance(one, Result) and one._context.is_direct for one in targets)
+
+
 def stages_of(fit: Result, target: object, se: object, by: Regions | None) -> list[Stage]:
     """Coarsest first. Each target is for the whole, or for one of the columns of ``by``."""
     if is_plain(target):

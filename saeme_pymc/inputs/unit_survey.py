@@ -81,7 +81,8 @@ def _cluster_notes(units: Units, clusters: Coded, column: str) -> list[Notice]:
             Notice(
                 "clusters_span_areas",
                 f"{column} reaches into up to {spans.max()} areas for {counted(wide, 'cluster')}. "
-                "If its labels start afresh in each area or stratum, name that column in strata=.",
+                "If its labels start afresh in each area or stratum, name that column in strata=. "
+                "If the areas cut across the clusters, as age groups do, nothing is wrong.",
             )
         )
     if np.bincount(units.area[first]).max() == 1:

@@ -23,7 +23,7 @@ from saeme_pymc.publication.contents import (
 )
 from saeme_pymc.publication.release import Release
 from saeme_pymc.releases.figures import Figures, figures_of
-from saeme_pymc.releases.notes import general_notes, indicator_notes, method_of
+from saeme_pymc.releases.notes import general_notes, indicator_notes, method_of, own_notes
 from saeme_pymc.releases.places import Geography, common_areas, geography_of
 from saeme_pymc.releases.revisions import matched, revisions_of
 from saeme_pymc.releases.statuses import by_precision, protected
@@ -46,6 +46,7 @@ def release(
     regions: Regions | None = None,
     sizes: ByLabel | Mapping[str, pd.Series] | None = None,
     names: pd.Series | Mapping[Label, str] | None = None,
+    notes: Mapping[str, str] | None = None,
     boundaries: Boundaries | None = None,
     previous: Release | str | PathLike[str] | None = None,
     withhold_cv: float = BANDS[1],
@@ -68,6 +69,8 @@ def release(
         ``sizes``, the release also has the figures of the regions and of the whole.
     names
         Each area's name. It may name regions too.
+    notes
+        Your own words for the public, by indicator's name: a definition, a source or a period.
     boundaries
         A GeoDataFrame or a boundary file, for the page's map.
     previous
@@ -105,6 +108,7 @@ def release(
     """
     fits, higher = _read(indicators)
     check_rules(withhold_cv, min_respondents, allow)
+    definitions = own_notes(notes, fits)
     _refuse_grave({name: [fits[name], *higher[name]] for name in fits}, allow)
     before = earlier_contents(previous)
     areas = common_areas({name: fit.estimates.index for name, fit in fits.items()})
@@ -120,21 +124,22 @@ def release(
 
     known = np.empty(len(table), dtype=bool)
     known[order] = _published_before(contents, before)
-    statuses, notes = _statuses(fits, figures, known, withhold_cv, min_respondents)
-    warnings += [note for own in figures.values() for note in own.notes] + notes
+    statuses, found = _statuses(fits, figures, known, withhold_cv, min_respondents)
+    warnings += [note for own in figures.values() for note in own.notes] + found
     table.insert(len(COLUMNS), "status", pd.Categorical(statuses[order], STATUSES))
     table.loc[table["status"].isin(list(SHORTHAND)), COLUMNS] = np.nan
 
     of_areas = table[table["geography"] == contents.geography]
     about["notes"] = [
-        indicator_notes(fit, of_areas.loc[name], figures[name].totals.shape[0] > 0)
+        ([definitions[name]] if name in definitions else [])
+        + indicator_notes(fit, of_areas.loc[name], figures[name].totals.shape[0] > 0)
         for name, fit in fits.items()
     ]
     contents = contents._replace(notes=general_notes(withhold_cv, min_respondents))
     if before is not None:
-        revisions, summary, notes = revisions_of(contents, before)
+        revisions, summary, found = revisions_of(contents, before)
         contents = contents._replace(revisions=revisions, notes=contents.notes + summary)
-        warnings += notes
+        warnings += found
     if not has_whole and (table["status"] == CONFIDENTIAL).any():
         text = (
             "Some figures are confidential, and a total that is published elsewhere could give "

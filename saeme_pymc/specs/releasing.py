@@ -14,6 +14,7 @@ from saeme_pymc.progress import say
 from saeme_pymc.publication.release import Release
 from saeme_pymc.publication.tidy import metadata_beside, write_tidy
 from saeme_pymc.releases.making import check_rules, earlier_contents, release
+from saeme_pymc.releases.notes import own_notes
 from saeme_pymc.releases.places import common_areas, geography_of
 from saeme_pymc.results.result import Result
 from saeme_pymc.specs.arguments import Arguments
@@ -74,6 +75,7 @@ def _options(spec: Spec, arguments: Arguments) -> Keywords:
         options["previous"] = Release(earlier_contents(arguments.files.path(previous)), [])  # type: ignore[arg-type]
     rules = ("withhold_cv", "min_respondents", "allow")
     check_rules(*(options.get(key, known[key].default) for key in rules))
+    own_notes(options.get("notes"), spec.indicators)
     return options
 
 
