@@ -19,7 +19,6 @@ import saeme_pymc as sae
 from saeme_pymc.building.builder import new_model
 from saeme_pymc.building.laws import law_of
 from saeme_pymc.building.priors import Priors
-from saeme_pymc.factories.prior_draws import prior_draws
 from saeme_pymc.inputs.neighbours import Graph
 from saeme_pymc.numerics.graphs import adjacency
 from saeme_pymc.sampling.density import translate
@@ -74,7 +73,7 @@ def test_pymc_graphs_draws_scores_and_intervenes(case):
         held, effect = "log_odds", name
     value = np.zeros(fit.idata.posterior[held].shape[2:])
     changed = pm.do(model.pymc, {held: value})
-    drawn = prior_draws(changed, 20, 1)
+    drawn = pm.sample_prior_predictive(20, model=changed, random_seed=1, **in_python())
     if "unit" in case:
         assert not drawn.prior[effect].any()
     else:  # with the coefficients or the log-odds at zero, the data have no level or no favourite
@@ -190,7 +189,8 @@ def test_a_tables_prior_effects_have_their_scales():
 
 def test_an_intervention_on_a_tables_effects_reaches_its_cells():
     changed = pm.do(MODELS["table"]().pymc, {"area_effect": np.zeros((1, 12)), "sigma_cell": [0.0]})
-    assert prior_draws(changed, 3, 1).prior["log_odds"].std("area").max() < 1e-12
+    drawn = pm.sample_prior_predictive(3, model=changed, random_seed=1, **in_python())
+    assert drawn.prior["log_odds"].std("area").max() < 1e-12
 
 
 def test_the_spatial_field_is_the_normal_that_it_claims_to_be():

@@ -79,6 +79,6 @@ def test_bad_input():
         assert_refused(words, sae.area_level, formula, data.assign(c=1.0), priors=priors, **COLUMNS)
 
     refused(["between 0 and 4"], {"coefficients": {"dist": "Horseshoe", "expected": 4}})
-    refused(["'Horseshoe'"], {"coefficients": {"dist": "Normal", "sigma": 1}})
+    refused(["'expected'"], {"coefficients": {"dist": "Horseshoe", "sigma": 1}})
     refused(["no coefficients"], "horseshoe", "y ~ 1")
     refused(["collinear", "c"], "horseshoe", "y ~ x0 + c")

@@ -47,6 +47,12 @@ class Release:
         ----------
         path
             The ``.xlsx`` file to write.
+
+        Examples
+        --------
+        >>> import saeme_pymc as sae
+        >>> scores = sae.baselines.direct("score", sae.datasets.load("schools")[::5], area="level")
+        >>> sae.release({"Mean score": scores}).to_excel("scores.xlsx")
         """
         from saeme_pymc.publication.workbook import write_book
 
@@ -59,6 +65,12 @@ class Release:
         ----------
         path
             The ``.html`` file to write.
+
+        Examples
+        --------
+        >>> import saeme_pymc as sae
+        >>> scores = sae.baselines.direct("score", sae.datasets.load("schools")[::5], area="level")
+        >>> sae.release({"Mean score": scores}).to_html("index.html")
         """
         from saeme_pymc.publication.page import write_page
 
@@ -71,6 +83,12 @@ class Release:
         ----------
         path
             The ``.csv`` file to write. The metadata's name ends in ``.csv-metadata.json``.
+
+        Examples
+        --------
+        >>> import saeme_pymc as sae
+        >>> scores = sae.baselines.direct("score", sae.datasets.load("schools")[::5], area="level")
+        >>> sae.release({"Mean score": scores}).to_csv("scores.csv")
         """
         from saeme_pymc.publication.tidy import metadata_beside, write_tidy
 
@@ -84,6 +102,12 @@ class Release:
         ----------
         path
             The file to write, by custom with the ending ``.release``.
+
+        Examples
+        --------
+        >>> import saeme_pymc as sae
+        >>> scores = sae.baselines.direct("score", sae.datasets.load("schools")[::5], area="level")
+        >>> sae.release({"Mean score": scores}).save("2026.release")
         """
         from saeme_pymc.results.writer import write
 
