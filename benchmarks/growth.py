@@ -71,6 +71,7 @@ def noisy(terms: int) -> None:
 def measure(tiny: bool) -> list[dict[str, Any]]:
     """CPU seconds. A fit's include building its model, and its chains are short."""
     rows, units = [], 5000 if tiny else 120_000
+    neighbours(2, 5000)  # the first call imports the estimator
     for features in (3,) if tiny else (2, 3, 6, 12):
         ours, theirs = neighbours(features, units)
         work, peer = (

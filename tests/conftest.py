@@ -1,5 +1,6 @@
 """Fixtures that several files of tests share."""
 
+import gc
 import sys
 import warnings
 from pathlib import Path
@@ -18,6 +19,13 @@ def pytest_addoption(parser):
 
 def pytest_configure(config):
     config.stash[SHIFT] = shift_seeds(config.getoption("shift_seeds"))
+
+
+def pytest_collection_finish():
+    """The imported libraries live for good, and each full collection would walk them again."""
+    gc.collect()
+    gc.freeze()
+    gc.set_threshold(20_000)
 
 
 @pytest.fixture

@@ -10,6 +10,7 @@ from national import DESIGN, census, survey
 import saeme_pymc as sae
 from saeme_pymc.cli import main
 from saeme_pymc.specs import releasing
+from saeme_pymc.specs.indicators import _stamp
 
 pytestmark = pytest.mark.slow
 
@@ -98,6 +99,13 @@ def test_only_what_changed_is_fitted_again(run, tmp_path):
     SAMPLE.assign(income=SAMPLE["income"] + 1).to_csv(tmp_path / "sample.csv", index=False)
     assert run(SPEC + 'formula = "~ x + band"') == ["Income"]
     assert len(list((tmp_path / "out" / "fits").iterdir())) == 2
+
+
+def test_a_streamed_census_that_changes_is_fitted_again(tmp_path):
+    (tmp_path / "part.parquet").write_text("one")
+    before = [_stamp(path) for path in (tmp_path, tmp_path / "part.parquet")]
+    (tmp_path / "part.parquet").write_text("other")
+    assert _stamp(tmp_path) not in before and _stamp(tmp_path / "part.parquet") not in before
 
 
 def test_it_resumes_after_an_interruption(run, monkeypatch):

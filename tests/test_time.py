@@ -128,7 +128,8 @@ def assert_normal(draws, mean, cov):
     count, size = draws.shape
     mean, cov = mean[:size], cov[:size, :size]
     sd = np.sqrt(cov.diagonal())
-    assert np.abs((draws.mean(axis=0) - mean) / sd).max() < 4.5 / count**0.5
+    # Some 500 means are compared in all, so a right one passes 5 errors once in 3,000 runs.
+    assert np.abs((draws.mean(axis=0) - mean) / sd).max() < 5 / count**0.5
     assert np.abs((np.cov(draws.T) - cov) / np.outer(sd, sd)).max() < 4.5 * (2 / count) ** 0.5
 
 

@@ -11,8 +11,8 @@ from matplotlib.ticker import MaxNLocator, PercentFormatter
 from saeme_pymc.errors import InputError, label_text, listing
 from saeme_pymc.hooks.categories import by_category
 from saeme_pymc.inputs.table import Table
-from saeme_pymc.plots.boundaries import Boundaries, Shapes, check_mappable, read_boundaries
 from saeme_pymc.plots.style import FAINT, MANY, axes, plain
+from saeme_pymc.results.boundaries import Boundaries, Shapes, check_mappable, read_boundaries
 from saeme_pymc.results.lineup import numbers_by_area
 from saeme_pymc.results.result import Result, check_result
 from saeme_pymc.results.rows import rows_by

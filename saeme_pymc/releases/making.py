@@ -12,7 +12,6 @@ from saeme_pymc.checks.precision import BANDS
 from saeme_pymc.errors import InputError, announce, check_whole, listing, suggestion
 from saeme_pymc.inputs.kinds import ByLabel, Label, Regions
 from saeme_pymc.notices import Notice, kinds
-from saeme_pymc.plots.boundaries import Boundaries
 from saeme_pymc.publication.contents import (
     CONFIDENTIAL,
     NO_BREAKDOWN,
@@ -27,6 +26,7 @@ from saeme_pymc.releases.notes import general_notes, indicator_notes, method_of,
 from saeme_pymc.releases.places import Geography, common_areas, geography_of
 from saeme_pymc.releases.revisions import matched, revisions_of
 from saeme_pymc.releases.statuses import by_precision, protected
+from saeme_pymc.results.boundaries import Boundaries
 from saeme_pymc.results.disclosure import MIN_RESPONDENTS
 from saeme_pymc.results.result import Result, check_result
 from saeme_pymc.results.summary import COLUMNS

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from saeme_pymc.arrays import Floats
-from saeme_pymc.plots.boundaries import Shapes
+from saeme_pymc.results.boundaries import Shapes
 
 _SIDE, _TOLERANCE = 10_000, 4  # the longer side of the picture, and the detail that is dropped
 

@@ -12,9 +12,9 @@ from saeme_pymc.inputs.cells import by_area, regions_by_area, row_number_notes, 
 from saeme_pymc.inputs.frames import as_series
 from saeme_pymc.inputs.labels import levels_of, positions
 from saeme_pymc.notices import Notice
-from saeme_pymc.plots.boundaries import Boundaries, read_boundaries
 from saeme_pymc.publication.contents import WHOLE, WHOLE_NAME
 from saeme_pymc.releases.outlines import outlines_of
+from saeme_pymc.results.boundaries import Boundaries, read_boundaries
 
 
 class Tier(NamedTuple):

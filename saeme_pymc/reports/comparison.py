@@ -30,7 +30,7 @@ from saeme_pymc.results.public import shown, withholding_notes
 from saeme_pymc.results.result import Result
 
 if TYPE_CHECKING:
-    from saeme_pymc.plots.boundaries import Boundaries
+    from saeme_pymc.results.boundaries import Boundaries
 
 _MOST_SCORED = 10_000  # observations that a report leaves out in turn, at a millisecond or two each
 

@@ -9,7 +9,6 @@ from saeme_pymc import plots
 from saeme_pymc.building.scopes import unscoped
 from saeme_pymc.checks.precision import FLAGS
 from saeme_pymc.errors import label_text, listing
-from saeme_pymc.plots.boundaries import Shapes
 from saeme_pymc.plots.maps import map_size
 from saeme_pymc.plots.methods import MOST_NAMED
 from saeme_pymc.reports.blocks import (
@@ -32,6 +31,7 @@ from saeme_pymc.reports.blocks import (
 from saeme_pymc.reports.figures import HALF, THIRD, WIDE, drawn
 from saeme_pymc.reports.over_time import latest_maps
 from saeme_pymc.reports.subject import Subject, parameter_scale
+from saeme_pymc.results.boundaries import Shapes
 
 MOST_CELLS = 80_000  # about 1.5 MB of page
 _MOST_PARAMETERS = 12  # that get a picture

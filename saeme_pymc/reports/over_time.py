@@ -10,7 +10,6 @@ from saeme_pymc import plots
 from saeme_pymc.errors import InputError, held_warnings, label_text, plural
 from saeme_pymc.hooks.change import change
 from saeme_pymc.inputs.labels import positions
-from saeme_pymc.plots.boundaries import Shapes
 from saeme_pymc.plots.maps import map_size
 from saeme_pymc.plots.series import draw_series, periods_of
 from saeme_pymc.plots.style import legend
@@ -27,6 +26,7 @@ from saeme_pymc.reports.blocks import (
 )
 from saeme_pymc.reports.figures import CARD, HALF, THIRD, WIDE, drawn
 from saeme_pymc.reports.subject import Subject
+from saeme_pymc.results.boundaries import Shapes
 from saeme_pymc.results.lineup import Lineup
 from saeme_pymc.results.result import Result
 

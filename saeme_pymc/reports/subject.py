@@ -19,8 +19,8 @@ from saeme_pymc.inputs.formula import parse
 from saeme_pymc.inputs.kinds import ByLabel, Regions
 from saeme_pymc.inputs.neighbours import Graph, read_graph
 from saeme_pymc.notices import Notice
-from saeme_pymc.plots.boundaries import Boundaries, Shapes, check_mappable, read_boundaries
 from saeme_pymc.reports.choice import Choice
+from saeme_pymc.results.boundaries import Boundaries, Shapes, check_mappable, read_boundaries
 from saeme_pymc.results.lineup import Compared, Lineup
 from saeme_pymc.results.result import Result
 from saeme_pymc.results.rows import Dimensions

@@ -38,7 +38,7 @@ _TABLES = (
     "structural_zeros",
 )
 _DESCRIBING = {"count", "household_size", "labels", "observed"}
-_ALWAYS_BY_AREA = ("truth", "regions", "names")
+_ALWAYS_BY_AREA = ("truth", "regions")
 _BY_AREA = (*_ALWAYS_BY_AREA, "sizes", "target_se", "threshold", "by", "n")
 
 
@@ -85,6 +85,8 @@ class Arguments:
             return self._series(key, value) if isinstance(value, str | Mapping) else value
         if key == "boundaries":
             return self.files.shapes(value)
+        if key == "names" and takes(parameter, pd.Series):  # of areas, and not of indicators
+            return self._series(key, value)
         if key in _ALWAYS_BY_AREA or (
             key in _BY_AREA and (is_file(value) or isinstance(value, Mapping))
         ):

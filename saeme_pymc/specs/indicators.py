@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 import pandas as pd
@@ -68,10 +69,16 @@ def recipe_of(name: str, given: Indicator, arguments: Arguments, others: Collect
     named = set(words_of([call.arguments for call in (entry.start, *entry.hooks)]))
     unused = set(others) - named
     inputs = [(call.function, _without(call.arguments, unused)) for call in (start, *hooks[:cut])]
-    key = fingerprint([inputs, entry.fit, __version__])
+    key = fingerprint([inputs, entry.fit, __version__], _stamp)
     notes = [*entry.notes, *arguments.files.take_notes()]
     survey = survey if given.is_benchmarked else None
     return Recipe(name, start, entry.fit, hooks[:cut], hooks[cut:], survey, notes, key)
+
+
+def _stamp(census: Path) -> str:
+    """A streamed file or folder is too large to hash, so its sizes and dates stand for it."""
+    files = sorted(census.rglob("*")) if census.is_dir() else [census]
+    return repr([(file.name, file.stat().st_size, file.stat().st_mtime_ns) for file in files])
 
 
 def _without(arguments: Keywords, columns: set[str]) -> Keywords:

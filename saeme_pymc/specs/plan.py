@@ -13,6 +13,7 @@ from saeme_pymc.errors import InputError, check_whole, read_flag, suggestion
 from saeme_pymc.hooks.averaging import average
 from saeme_pymc.notices import Notice
 from saeme_pymc.reports.comparison import Comparison, compare_beside
+from saeme_pymc.results.boundaries import read_boundaries
 from saeme_pymc.results.lineup import by_area, line_up, numbers_by_area
 from saeme_pymc.results.public import public_notes
 from saeme_pymc.results.result import Result
@@ -247,6 +248,4 @@ def _check_report(report: Keywords, index: pd.Index, over_time: bool) -> None:
     if "sizes" in report:
         numbers_by_area(report["sizes"], index, "sizes", over_time=over_time)
     if "boundaries" in report:
-        from saeme_pymc.plots.boundaries import read_boundaries
-
         read_boundaries(report["boundaries"], index.unique(0))

@@ -70,23 +70,28 @@ def claim(folder: Path, design: Mapping[str, object], *, replace: bool = False) 
         unfinished.write_text(json.dumps(earlier | hashes, indent=1), "utf-8")
 
 
-def fingerprint(value: object) -> str:
-    """A hash of data or of a function, with the data and the helpers that the function names."""
+def fingerprint(value: object, of_path: Callable[[Path], str] = repr) -> str:
+    """A hash of data or of a function, with the data and the helpers that the function names.
+
+    A path counts by its name unless ``of_path`` says more, since a study may write to it.
+    """
     state = hashlib.sha256()
-    for piece in _pieces(value, set()):
+    for piece in _pieces(value, set(), of_path):
         state.update(piece if isinstance(piece, bytes) else piece.encode() + b"\0")
     return state.hexdigest()
 
 
-def _pieces(value: object, enclosing: set[int]) -> Iterator[str | bytes]:
+def _pieces(
+    value: object, enclosing: set[int], of_path: Callable[[Path], str]
+) -> Iterator[str | bytes]:
     value = as_pandas(value)
     yield type(value).__name__
     parts: Iterable[object] = ()
     if isinstance(value, pd.DataFrame | pd.Series | pd.Index):
         yield pd.util.hash_pandas_object(value).to_numpy().tobytes()
         parts = list(value.columns) if isinstance(value, pd.DataFrame) else ()
-    elif isinstance(value, Path) and value.is_file():
-        yield f"{value.name} {value.stat().st_size} {value.stat().st_mtime_ns}"
+    elif isinstance(value, Path):
+        yield of_path(value)
     elif isinstance(value, np.ndarray):
         yield repr(value.tolist()) if value.dtype == object else value.tobytes()
     elif isinstance(value, Mapping):
@@ -117,7 +122,7 @@ def _pieces(value: object, enclosing: set[int]) -> Iterator[str | bytes]:
         slots = [getattr(value, name, None) for name in getattr(value, "__slots__", ())]
         parts = (*code, getattr(value, "__dict__", {}), *slots)
     for part in parts:
-        yield from _pieces(part, enclosing)
+        yield from _pieces(part, enclosing, of_path)
 
 
 def _function_parts(function: types.FunctionType) -> list[object]:
